@@ -1,0 +1,21 @@
+"""Errors whose message is all that a user needs: the cause and the fix."""
+
+
+class EnkfError(Exception):
+    """A failure that the workflow and the command line report without a traceback."""
+
+
+class ConfigError(EnkfError, ValueError):
+    """A setting that cannot be used."""
+
+
+class FileError(EnkfError):
+    """A file that cannot be read or written."""
+
+
+class DivergenceError(EnkfError):
+    """A simulation that left the range of floating-point numbers."""
+
+    def __init__(self, subject: str, time: float, fix: str) -> None:
+        super().__init__(f"{subject} blew up by t = {time:g}. {fix}")
+        self.time = time

@@ -1,0 +1,156 @@
+"""The paper's test case: incompressible Navier-Stokes on the torus of side 2."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, model_validator
+
+from enkfpaper.arrays import Array, ComplexArray
+from enkfpaper.errors import ConfigError
+from enkfpaper.models.base import InitialLaw, Model
+from enkfpaper.models.spectral import etd
+from enkfpaper.models.spectral.modes import Modes
+
+if TYPE_CHECKING:
+    from enkfpaper.models.spectral.compiled import CompiledEngine
+    from enkfpaper.models.spectral.fftw import FftwEngine
+
+MAX_GRID = 1024
+MAX_COMPILED_GRID = 64
+
+
+class NavierStokes(Model):
+    """du/dt + A u + B(u, u) = f by a dealiased Galerkin method in space and ETD4RK in time."""
+
+    viscosity: float = Field(default=0.01, ge=0, description="ν.")
+    forcing: float = Field(default=10, ge=0, description="The norm of f: its root mean square.")
+    forcing_wavevector: tuple[int, int] = Field(default=(5, 5), description="k_f.")
+    grid: int = Field(
+        default=32, ge=4, description="Even. Keeps the modes with abs(m1), abs(m2) < grid / 2."
+    )
+    engine: Literal["auto", "compiled", "fftw"] = Field(
+        default="auto",
+        description=f"`auto` is `compiled` up to grid {MAX_COMPILED_GRID}, and `fftw` beyond.",
+    )
+
+    @model_validator(mode="after")
+    def _fits_the_grid(self) -> Self:
+        if self.grid % 2:
+            raise ValueError(f"grid = {self.grid}: it must be even, such as {self.grid + 1}")
+        if self.grid > MAX_GRID:
+            raise ValueError(
+                f"grid = {self.grid}: the limit is {MAX_GRID}; every 1000 steps of the truth "
+                f"would take about {8e-6 * self.dimension:,.0f} GB of memory"
+            )
+        reach = max(map(abs, self.forcing_wavevector))
+        if self.forcing and not 0 < reach < self.grid // 2:
+            raise ValueError(
+                f"forcing_wavevector = {list(self.forcing_wavevector)}: grid {self.grid} holds "
+                f"nonzero wavevectors with entries up to {self.grid // 2 - 1}; choose one of them "
+                "or raise the grid"
+            )
+        if self.engine == "compiled" and self.grid > MAX_COMPILED_GRID:
+            raise ValueError(
+                f"engine = compiled: it covers grids up to {MAX_COMPILED_GRID}, not {self.grid}; "
+                "use auto or fftw"
+            )
+        return self
+
+    @property
+    def dimension(self) -> int:
+        return (self.grid - 1) ** 2 - 1
+
+    def from_vorticity(self, field: ArrayLike) -> Array:
+        """The state whose vorticity at x = (i1, i2) * 2 / grid is field[..., i1, i2].
+
+        The field's mean and its Nyquist modes have no place in a state, and are dropped.
+        """
+        values = np.asarray(field, dtype=np.float64)
+        if values.shape[-2:] != (self.grid, self.grid):
+            raise ConfigError(
+                f"field has shape {values.shape}: it must end in ({self.grid}, {self.grid})"
+            )
+        return self._modes.from_vorticity(values)
+
+    def to_vorticity(self, state: ArrayLike) -> Array:
+        """d(u2)/dx1 - d(u1)/dx2 on the grid, for one state or an ensemble."""
+        return self._modes.to_vorticity(self._as_states(state))
+
+    def tendency(self, ensemble: Array) -> Array:
+        z = np.ascontiguousarray(np.atleast_2d(ensemble), dtype=np.float64).view(np.complex128)
+        engine = self._fftw
+        batches = [engine.nonlinear(z[i : i + engine.block]) for i in range(0, len(z), engine.block)]
+        rate = np.concatenate(batches) + self._stokes() * z
+        return rate.view(np.float64).reshape(np.shape(ensemble))
+
+    def evolve(self, ensemble: Array, steps: int, threads: int) -> Array:
+        compiled = self.engine != "fftw" and self.grid <= MAX_COMPILED_GRID
+        engine = self._compiled if compiled else self._fftw
+        if threads <= 1 or len(ensemble) <= engine.block:
+            engine.advance(ensemble, steps)
+        else:
+            # Whole blocks, so that each member keeps its place in its block.
+            share = engine.block * -(-len(ensemble) // (engine.block * threads))
+            parts = [ensemble[i : i + share] for i in range(0, len(ensemble), share)]
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(lambda part: engine.advance(part, steps), parts))
+        return ensemble
+
+    def initial_law(self) -> InitialLaw:
+        m = self.wavenumbers()
+        return InitialLaw(truth_std=1 / (np.pi * m) ** 2, guess_std=0.5 / m, member_std=0.1 / m)
+
+    def wavenumbers(self) -> Array:
+        return self._modes.length.repeat(2)
+
+    def labels(self) -> dict[str, NDArray[Any]]:
+        return {
+            "m1": self._modes.m1.repeat(2),
+            "m2": self._modes.m2.repeat(2),
+            "wavenumber": self.wavenumbers(),
+            "part": np.tile(["real", "imag"], self.dimension // 2),
+        }
+
+    def plotted(self, radius: float) -> dict[int, str]:
+        reach = self._modes.reach
+        outside = min(int(radius) + 3, reach)
+        shown = [(0, 1), (min(2, reach), min(2, reach)), (outside, min(3, reach))]
+        if self.forcing:
+            shown.insert(2, self.forcing_wavevector)
+        titles = {}
+        for m in shown:
+            place = "inside the ring" if np.hypot(*m) < radius else "outside the ring"
+            forced = self.forcing and m == self.forcing_wavevector
+            # The forcing drives the imaginary part.
+            index = 2 * self._modes.index(*m) + 1
+            titles[index] = f"√2 Im u({m[0]}, {m[1]}), {'forced' if forced else place}"
+        return titles
+
+    @cached_property
+    def _modes(self) -> Modes:
+        return Modes(self.grid)
+
+    def _stokes(self) -> Array:
+        return -self.viscosity * (np.pi * self._modes.length) ** 2
+
+    def _equation(self) -> tuple[Modes, etd.Weights, ComplexArray]:
+        forcing = np.zeros(self.dimension // 2, dtype=np.complex128)
+        if self.forcing:
+            forcing[self._modes.index(*self.forcing_wavevector)] = 1j * self.forcing
+        return self._modes, etd.weights(self._stokes(), self.dt), forcing
+
+    # The engines are imported on first use: most jobs need neither.
+    @cached_property
+    def _fftw(self) -> "FftwEngine":
+        from enkfpaper.models.spectral.fftw import FftwEngine
+
+        return FftwEngine(*self._equation())
+
+    @cached_property
+    def _compiled(self) -> "CompiledEngine":
+        from enkfpaper.models.spectral.compiled import CompiledEngine
+
+        return CompiledEngine(*self._equation())

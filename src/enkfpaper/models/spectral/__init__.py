@@ -1,0 +1,1 @@
+"""The numerics behind the Navier-Stokes model: its modes, its integrator and two engines."""

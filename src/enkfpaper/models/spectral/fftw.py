@@ -1,0 +1,59 @@
+"""The reference engine: any even grid, with the members batched through pyFFTW."""
+
+import threading
+from typing import Any
+
+import numpy as np
+import pyfftw
+
+from enkfpaper.arrays import Array, ComplexArray
+from enkfpaper.models.spectral import etd
+from enkfpaper.models.spectral.modes import Modes
+
+CACHE_BYTES = 300_000  # A batch of this size stays in the second-level cache.
+
+
+class FftwEngine:
+    def __init__(self, modes: Modes, weights: etd.Weights, forcing: ComplexArray) -> None:
+        self.modes, self.weights, self.forcing = modes, weights, forcing
+        n = modes.padded
+        self.block = min(8, max(1, CACHE_BYTES // (16 * n * n)))
+        self.plus = modes.m1 % n * n + modes.m2 % n
+        self.minus = -modes.m1 % n * n + -modes.m2 % n
+        self.from_w = modes.from_w / n**2
+        self.per_thread = threading.local()
+
+    def advance(self, ensemble: Array, steps: int) -> None:
+        """Step a (members, dimension) array in place."""
+        z = ensemble.view(np.complex128)
+        for start in range(0, len(z), self.block):
+            batch = z[start : start + self.block]
+            for _ in range(steps):
+                batch[:] = etd.step(batch, self.nonlinear, self.weights)
+
+    def nonlinear(self, z: ComplexArray) -> ComplexArray:
+        """f - B(u, u) for at most `block` members, from one inverse and one forward transform."""
+        inverse, forward = self._plans()
+        padded = inverse.input_array.reshape(self.block, -1)
+        padded[: len(z), self.plus] = self.modes.to_w * z
+        padded[: len(z), self.minus] = self.modes.to_w * z.conj()
+        padded[len(z) :] = 0
+        inverse.execute()
+        np.square(inverse.output_array, out=inverse.output_array)
+        forward.execute()
+        square = forward.output_array.reshape(self.block, -1)[: len(z)]
+        plus, minus = square.take(self.plus, axis=1), square.take(self.minus, axis=1)
+        return self.from_w * plus - (self.from_w * minus).conj() + self.forcing
+
+    def _plans(self) -> tuple[Any, Any]:
+        if not hasattr(self.per_thread, "plans"):
+            shape = (self.block, self.modes.padded, self.modes.padded)
+            padded, field, square = (pyfftw.zeros_aligned(shape, "complex128") for _ in range(3))
+            # Measured plans depend on timing, and so would the rounding. For the same reason
+            # every batch, full or not, goes through the same plan.
+            options = {"axes": (1, 2), "flags": ("FFTW_ESTIMATE",), "threads": 1}
+            self.per_thread.plans = (
+                pyfftw.FFTW(padded, field, direction="FFTW_BACKWARD", **options),
+                pyfftw.FFTW(field, square, direction="FFTW_FORWARD", **options),
+            )
+        return self.per_thread.plans
