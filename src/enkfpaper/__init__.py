@@ -1,0 +1,27 @@
+"""A reproduction of Kelly, Law and Stuart (2014) on the ensemble Kalman filter.
+
+The names here are the public interface; the submodules are internal.
+"""
+
+from enkfpaper.errors import EnkfError
+from enkfpaper.files import open_result
+from enkfpaper.filters.base import EnsembleFilter, Observation
+from enkfpaper.models.base import Model
+from enkfpaper.models.linear import Linear
+from enkfpaper.models.lorenz63 import Lorenz63
+from enkfpaper.models.lorenz96 import Lorenz96
+from enkfpaper.models.navier_stokes import NavierStokes
+from enkfpaper.twin import twin_experiment
+
+__all__ = [
+    "EnkfError",
+    "EnsembleFilter",
+    "Linear",
+    "Lorenz63",
+    "Lorenz96",
+    "Model",
+    "NavierStokes",
+    "Observation",
+    "open_result",
+    "twin_experiment",
+]

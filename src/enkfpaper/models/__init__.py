@@ -1,0 +1,18 @@
+"""The dynamical models, by the names that a config uses."""
+
+from enkfpaper.models.base import Model
+from enkfpaper.models.linear import Linear
+from enkfpaper.models.lorenz63 import Lorenz63
+from enkfpaper.models.lorenz96 import Lorenz96
+from enkfpaper.models.navier_stokes import NavierStokes
+from enkfpaper.registry import Registry
+
+MODELS: Registry[Model] = Registry(
+    Model,
+    {
+        "navier_stokes": NavierStokes,
+        "lorenz63": Lorenz63,
+        "lorenz96": Lorenz96,
+        "linear": Linear,
+    },
+)

@@ -45,11 +45,9 @@ def transform(x: list[Complex], sign: int) -> list[Complex]:
         return _prime(x, sign)
 
     if q % p:  # Coprime factors need no twiddles (Good and Thomas).
-        # The padded side of a transform is the sparse one, and the short factor gains most there.
-        a, b = (q, p) if sign < 0 else (p, q)
-        inner = [transform([x[(i * b + j * a) % n] for i in range(a)], sign) for j in range(b)]
-        outer = [transform([row[k] for row in inner], sign) for k in range(a)]
-        return [outer[k % a][k % b] for k in range(n)]
+        inner = [_prime([x[(i * q + j * p) % n] for i in range(p)], sign) for j in range(q)]
+        outer = [transform([row[k] for row in inner], sign) for k in range(p)]
+        return [outer[k % p][k % q] for k in range(n)]
 
     inner = [transform(x[j::p], sign) for j in range(p)]  # Cooley and Tukey
     outer = [

@@ -1,0 +1,142 @@
+"""A whole config: its layers merged, and its scenarios and sweeps resolved."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, field_validator
+
+from enkfpaper.config.consistency import resolve
+from enkfpaper.config.scenario import DEFAULTS, KEYS, Scenario, Tree, as_tree, override, within
+from enkfpaper.config.sweep import Sweep, SweepSettings, resolve_sweep
+from enkfpaper.errors import ConfigError
+from enkfpaper.settings import Settings, is_null, refuse_unknown_keys, suggest
+from enkfpaper.theory import CHECKS
+
+RESERVED_NAMES = ("overview", "vorticity")  # Figures beside those of the scenarios.
+
+
+class Workflow(Settings):
+    """At the top level only."""
+
+    results: str = Field(default="results", description="The output folder.")
+    checkpoint_seconds: float = Field(
+        default=60, ge=0, description="Wall time between the checkpoints of a filter run."
+    )
+
+    @field_validator("results")
+    @classmethod
+    def _is_usable(cls, value: str) -> str:
+        if not value.strip() or re.search(r"^-|[{}\n]", value):
+            raise ValueError("name a folder, without braces or a leading -")
+        folder = Path(value).expanduser()
+        if any(path.is_file() for path in (folder, *folder.parents)):
+            raise ValueError("a file is in the way; name a folder")
+        return folder.as_posix()
+
+
+class Theory(Settings):
+    """The checks of the theorems. They take `seed` from the top level, and nothing else."""
+
+    trials: int = Field(default=100, ge=10, le=100_000, description="Monte Carlo trials.")
+    grid: int = Field(
+        default=32, ge=12, le=48, multiple_of=2, description="The Navier-Stokes grid."
+    )
+    checks: list[str] = Field(default=list(CHECKS), description="Which checks to run.")
+
+    @field_validator("checks")
+    @classmethod
+    def _are_known(cls, names: list[str]) -> list[str]:
+        for name in names:
+            if name not in CHECKS:
+                raise ValueError(f"{name} is unknown; {suggest(name, CHECKS)}")
+        return [name for name in CHECKS if name in names]
+
+
+def merge(layers: Iterable[Mapping[str, Any]]) -> Tree:
+    """Lay configs over each other. Null switches a scenario, a sweep or the theory off."""
+    merged: Tree = DEFAULTS | {"scenarios": {}, "sweeps": {}, "theory": None}
+    for layer in layers:
+        refuse_unknown_keys(layer, [*KEYS, *Workflow.model_fields, "scenarios", "sweeps", "theory"])
+        for key, value in layer.items():
+            if key in ("scenarios", "sweeps"):
+                merged[key] = {} if is_null(value) else _merge_entries(merged[key], value, key)
+            elif key == "theory":
+                merged[key] = None if is_null(value) else (merged[key] or {}) | as_tree(value, key)
+            else:
+                merged = override(merged, {key: value})
+    return merged
+
+
+def _merge_entries(old: Tree, new: object, section: str) -> Tree:
+    entries = dict(old)
+    for name, entry in as_tree(new, section).items():
+        if is_null(entry):
+            entries.pop(name, None)
+        else:
+            changes = as_tree(entry, f"{section}.{name}")
+            with within(f"{section[:-1]} {name}: "):
+                entries[name] = override(entries.get(name, {}), changes)
+    return entries
+
+
+def check_names(names: Iterable[str], kind: str) -> None:
+    """Names become file names, on file systems that may ignore case."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if not re.fullmatch(r"[^\W_][\w.+-]{0,59}", name) or ".." in name:
+            raise ConfigError(
+                f"{kind} {name!r}: a name starts with a letter or digit and has up to 60 letters, "
+                "digits and _ . + -, without '..'; put other text in its title"
+            )
+        if kind == "scenario" and name.casefold() in RESERVED_NAMES:
+            raise ConfigError(f"{kind} {name}: a figure already has that name; choose another")
+        if name.casefold() in seen:
+            raise ConfigError(
+                f"{kind}s {seen[name.casefold()]} and {name} are the same but for case; rename one"
+            )
+        seen[name.casefold()] = name
+
+
+@dataclass
+class Project:
+    workflow: Workflow
+    defaults: Tree
+    seed: int
+    scenarios: dict[str, Scenario]
+    titles: dict[str, str]
+    sweeps: dict[str, Sweep]
+    theory: Theory | None
+
+    @classmethod
+    def resolve(cls, *layers: Mapping[str, Any]) -> Self:
+        config = merge(layers)
+        workflow = Workflow(**{key: config[key] for key in Workflow.model_fields if key in config})
+        defaults = {key: config[key] for key in KEYS if key in config}
+        with within("every scenario: "):
+            seed = Scenario.build(defaults).seed
+        with within("theory."):
+            theory = None if config["theory"] is None else Theory(**config["theory"])
+        project = cls(workflow, defaults, seed, {}, {}, {}, theory)
+        bases = {name: project.add(name, entry) for name, entry in config["scenarios"].items()}
+        check_names(config["sweeps"], "sweep")
+        for name, entry in config["sweeps"].items():
+            with within(f"sweep {name}: "):
+                project.sweeps[name] = resolve_sweep(SweepSettings(**entry), bases)
+        return project
+
+    def add(self, name: str, entry: Mapping[str, Any]) -> Tree:
+        """Resolve one more scenario. Returns its settings, laid over the defaults."""
+        check_names([*self.scenarios, name], "scenario")
+        with within(f"scenario {name}: "):
+            refuse_unknown_keys(entry, [*KEYS, "title"])
+            settings = override(self.defaults, entry)
+            title = settings.pop("title", None)
+            if isinstance(title, dict | list):
+                raise ConfigError(f"title = {title}: it must be text; put it in quotes")
+            self.scenarios[name] = resolve(settings)
+        if not is_null(title):
+            self.titles[name] = " ".join(str(title).split())
+        return settings

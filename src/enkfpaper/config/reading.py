@@ -1,0 +1,60 @@
+"""Read a YAML file as people save it."""
+
+import json
+import sys
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from enkfpaper.errors import ConfigError
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text for the schema to type; YAML would make 010 eight and `no` false."""
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
+        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            name, line = str(key.value), key.start_mark.line + 1
+            if name in lines:
+                raise ConfigError(
+                    f"line {line}: the key {name} is already on line {lines[name]}; keep one"
+                )
+            lines[name] = line
+        return super().construct_mapping(node, deep)
+
+
+def _decode(path: Path) -> str:
+    raw = path.read_bytes()
+    try:
+        return raw.decode(json.detect_encoding(raw))  # UTF-8, -16 or -32, with or without a mark.
+    except UnicodeDecodeError:
+        print(f"warning: {path} is not UTF-8; reading it as Latin-1", file=sys.stderr)
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.load(_decode(path), _Loader)
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}; give the path of a YAML file") from None
+    except ConfigError as error:
+        raise ConfigError(f"{path}, {error}") from None
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise ConfigError(
+            f"{path}, line {line}: {error.problem}; indent with spaces, and quote text that "
+            "holds a colon or starts with a symbol"
+        ) from None
+    except yaml.YAMLError:
+        raise ConfigError(f"{path}: it holds control characters; save it as UTF-8 text") from None
+    if content is not None and not isinstance(content, dict):
+        raise ConfigError(f"{path}: it must hold `key: value` pairs, as config.yaml does")
+    return content or {}

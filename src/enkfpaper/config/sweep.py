@@ -1,0 +1,112 @@
+"""A sweep: every combination of some base scenarios, lists of values, and seeds."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Literal
+
+from pydantic import Field
+
+from enkfpaper.config.consistency import resolve
+from enkfpaper.config.cost import run_cost
+from enkfpaper.config.scenario import Scenario, Tree, override, within
+from enkfpaper.errors import ConfigError
+from enkfpaper.settings import Settings, suggest
+
+MAX_RUNS = 10_000
+
+
+class SweepSettings(Settings):
+    """Each entry of `sweeps`."""
+
+    base: str | list[str] = Field(description="A scenario's name, or a list of them.")
+    vary: dict[str, Any] = Field(
+        default={}, description="Lists of values, as in `{filter.members: [8, 16]}`."
+    )
+    seeds: int = Field(default=1, ge=1, description="How many seeds, from the base's own upwards.")
+    plot: Literal["lines", "heat_map"] = Field(
+        default="lines", description="`heat_map` needs two things that vary."
+    )
+    title: str | None = Field(default=None, description="The figure's title.")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    axes: dict[str, list[Any]]  # `scenario`, the varied settings, then `seed`.
+    runs: list[Scenario]  # In the order of itertools.product over the axes.
+    plot: str
+    title: str | None
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested blocks, under dotted keys."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _changes(key: str, value: Any) -> Tree:
+    block, dot, name = key.partition(".")
+    return {block: {name: value}} if dot else {key: value}
+
+
+def _resolve_point(base: Tree, point: Mapping[str, Any]) -> Scenario:
+    changes = [_changes(key, value) for key, value in point.items()]
+    names = [_changes(key, value) for key, value in point.items() if key.endswith(".name")]
+    with within("".join(f"at {key} = {value}, " for key, value in point.items())):
+        settings = reduce(override, [*names, *changes], base)
+        scenario = resolve(override(settings, {"record": {"ensemble_mb": 0}}))
+    if not scenario.has_truth:
+        raise ConfigError("observations.file: a sweep scores against a truth; use another base")
+    return scenario
+
+
+def _varied(settings: SweepSettings) -> dict[str, list[Any]]:
+    varied = dict(flatten(settings.vary))
+    for key, values in varied.items():
+        if key == "seed":
+            raise ConfigError(f"vary.seed = {values}: give the number of seeds as `seeds` instead")
+        if not isinstance(values, list | tuple) or not values:
+            raise ConfigError(f"vary.{key} = {values}: give a list of values, as in [8, 16]")
+    return varied
+
+
+def resolve_sweep(settings: SweepSettings, scenarios: Mapping[str, Tree]) -> Sweep:
+    """`scenarios` holds the unresolved settings of those that can serve as a base."""
+    bases = [settings.base] if isinstance(settings.base, str) else settings.base
+    for base in bases or [""]:
+        if base not in scenarios:
+            raise ConfigError(f"base = {base}: no such scenario is on; {suggest(base, scenarios)}")
+    varied = _varied(settings)
+    if settings.plot == "heat_map" and len(varied) + (len(bases) > 1) < 2:
+        raise ConfigError("plot = heat_map: it needs two things that vary; use lines")
+    size = len(bases) * settings.seeds * math.prod(map(len, varied.values()))
+    if size > MAX_RUNS:
+        megabytes = run_cost(resolve(scenarios[bases[0]])).megabytes
+        raise ConfigError(
+            f"it has {size:,} runs, of about {megabytes:,.0f} MB of memory each: the limit is "
+            f"{MAX_RUNS:,}; use fewer values or seeds"
+        )
+
+    points = [
+        _resolve_point(scenarios[base], dict(zip(varied, values, strict=True)))
+        for base, *values in itertools.product(bases, *varied.values())
+    ]
+    if len({point.seed for point in points}) > 1:
+        raise ConfigError(f"base = {bases}: their seeds differ; give them the same one")
+    resolved = [dict(flatten(point.settings())) for point in points]
+    axes: dict[str, list[Any]] = {"scenario": bases}
+    stride = len(points) // len(bases)
+    for key, values in varied.items():  # Label the axes with the values as the schema read them.
+        stride //= len(values)
+        axes[key] = [resolved[i * stride].get(key) for i in range(len(values))]
+    for key, labels in axes.items():
+        if len(set(map(str, labels))) < len(labels):
+            raise ConfigError(f"{key} = {labels}: a value is there twice; keep one")
+    axes["seed"] = [points[0].seed + i for i in range(settings.seeds)]
+    runs = [replace(point, seed=seed) for point in points for seed in axes["seed"]]
+    return Sweep(axes, runs, settings.plot, settings.title)

@@ -1,0 +1,31 @@
+"""The paper's filter."""
+
+from typing import ClassVar
+
+from numpy.random import Generator
+from pydantic import Field
+
+from enkfpaper.arrays import Array
+from enkfpaper.filters.base import ContinuousFilter, EnsembleFilter, Observation
+from enkfpaper.filters.gain import increments_by_scheme
+
+
+class EnKF(EnsembleFilter, ContinuousFilter):
+    """The perturbed-observation ensemble Kalman filter of Sections 3 and 5."""
+
+    supports: ClassVar[tuple[str, ...]] = ("additive_inflation", "multiplicative_inflation")
+
+    centred_perturbations: bool = Field(
+        default=False,
+        description="Remove the perturbations' mean, and rescale them by sqrt(K / (K - 1)).",
+    )
+
+    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
+        innovations = rng.standard_normal((len(state), len(observation.values)))
+        if self.centred_perturbations:
+            innovations -= innovations.mean(axis=0)
+            innovations *= (len(state) / (len(state) - 1)) ** 0.5
+        innovations *= observation.variance**0.5
+        innovations += observation.values
+        innovations -= observation.of(state)
+        return state + increments_by_scheme(self, self.anomalies(state), observation, innovations)

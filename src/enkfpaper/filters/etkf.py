@@ -1,0 +1,20 @@
+"""The ensemble transform Kalman filter."""
+
+import numpy as np
+from numpy.random import Generator
+
+from enkfpaper.arrays import Array
+from enkfpaper.filters.base import EnsembleFilter, Observation
+
+
+class ETKF(EnsembleFilter):
+    """The symmetric square-root filter: the Kalman update of mean and covariance, with no noise."""
+
+    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
+        mean, anomalies = state.mean(axis=0), self.anomalies(state)
+        std = observation.variance**0.5
+        left, singular, right = np.linalg.svd(observation.of(anomalies) / std, full_matrices=False)
+        innovation = (observation.values - observation.of(mean)) / std
+        weights = left @ (singular / (1 + singular**2) * (right @ innovation))
+        shrink = (1 + singular**2) ** -0.5 - 1
+        return state + weights @ anomalies + (left * shrink) @ (left.T @ (state - mean))

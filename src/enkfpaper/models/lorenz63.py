@@ -1,0 +1,35 @@
+"""Lorenz's 1963 model of convection."""
+
+import numpy as np
+from pydantic import Field
+
+from enkfpaper.arrays import Array
+from enkfpaper.models.base import InitialLaw
+from enkfpaper.models.runge_kutta import CompiledOde
+
+
+class Lorenz63(CompiledOde):
+    """x' = σ (y - x), y' = x (ρ - z) - y, z' = x y - β z, by RK4."""
+
+    sigma: float = Field(default=10, gt=0, description="σ.")
+    rho: float = Field(default=28, description="ρ.")
+    beta: float = Field(default=8 / 3, gt=0, description="β.")
+
+    @property
+    def dimension(self) -> int:
+        return 3
+
+    def parameters(self) -> list[float]:
+        return [self.sigma, self.rho, self.beta]
+
+    @staticmethod
+    def rates(u: Array, parameters: Array, out: Array) -> None:
+        out[0] = parameters[0] * (u[1] - u[0])
+        out[1] = u[0] * (parameters[1] - u[2]) - u[1]
+        out[2] = u[0] * u[1] - parameters[2] * u[2]
+
+    def initial_law(self) -> InitialLaw:
+        return InitialLaw(centre=np.array([1.509, -1.531, 25.46]))  # A point near the attractor.
+
+    def plotted(self, radius: float) -> dict[int, str]:
+        return dict(enumerate("xyz"))

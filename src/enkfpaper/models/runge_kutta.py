@@ -1,0 +1,63 @@
+"""A compiled RK4 for small systems, whose steps cost less than one NumPy call."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from enkfpaper.arrays import Array
+from enkfpaper.models.base import Model
+
+rates: Any = None  # Bound for each model by compile_cached.
+
+
+def _advance(ensemble: Array, steps: int, dt: float, parameters: Array) -> None:
+    size = ensemble.shape[1]
+    rate, trial, total = np.empty(size), np.empty(size), np.empty(size)
+    for member in range(len(ensemble)):
+        u = ensemble[member]
+        for _ in range(steps):
+            for i in range(size):
+                trial[i], total[i] = u[i], 0.0
+            for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
+                rates(trial, parameters, rate)
+                for i in range(size):
+                    total[i] += weight * rate[i]
+                    trial[i] = u[i] + reach * dt * rate[i]
+            for i in range(size):
+                u[i] += dt / 6 * total[i]
+
+
+@cache
+def _kernel(formula: Callable[..., None]) -> Callable[..., None]:
+    import numba
+
+    from enkfpaper.models.jit import compile_cached
+
+    signature = "void(f8[:, ::1], i8, f8, f8[::1])"
+    return compile_cached(_advance, signature, [formula], rates=numba.njit(formula))
+
+
+class CompiledOde(Model):
+    @staticmethod
+    @abstractmethod
+    def rates(u: Array, parameters: Array, out: Array) -> None:
+        """Write F(u) to `out` by components, in terms that both Numba and NumPy understand."""
+
+    @cached_property
+    def _parameters(self) -> Array:
+        return np.array(self.parameters(), dtype=np.float64)
+
+    @abstractmethod
+    def parameters(self) -> list[float]: ...
+
+    def tendency(self, ensemble: Array) -> Array:
+        out = np.empty(ensemble.shape)
+        self.rates(ensemble.T, self._parameters, out.T)
+        return out
+
+    def evolve(self, ensemble: Array, steps: int, threads: int) -> Array:
+        _kernel(self.rates)(ensemble, steps, self.dt, self._parameters)
+        return ensemble

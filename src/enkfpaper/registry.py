@@ -1,0 +1,82 @@
+"""Find a model or filter class by the name that a config gives: built in, or `file.py:Class`."""
+
+import hashlib
+import inspect
+import sys
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Generic, TypeVar
+
+from enkfpaper.errors import ConfigError
+from enkfpaper.settings import Settings, suggest
+
+Kind = TypeVar("Kind", bound=Settings)
+
+
+def _import_file(path: Path) -> ModuleType:
+    source = path.read_bytes()
+    name = "enkfpaper_user_" + hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:16]
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            # From the source itself: cached bytecode can miss an edit made within a second.
+            exec(compile(source, path, "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[name]
+            frames = traceback.extract_tb(error.__traceback__)
+            where = "".join(f" at line {f.lineno}" for f in frames[1:2])
+            raise ConfigError(f"mend the file, which fails{where} with {error!r}") from None
+    return sys.modules[name]
+
+
+class Registry(Generic[Kind]):
+    def __init__(self, base: type[Any], built_in: Mapping[str, type[Kind]]) -> None:
+        self.base = base
+        self.built_in = built_in
+        self._names = {kind: name for name, kind in built_in.items()}
+
+    def find(self, name: object) -> type[Kind]:
+        if isinstance(name, type) and issubclass(name, self.base):
+            return name
+        if str(name).lower() in self.built_in:
+            return self.built_in[str(name).lower()]
+        try:
+            kind = self._from_file(str(name))
+        except ConfigError as error:
+            raise ConfigError(f"name = {name}: {error}") from None
+        self._names[kind] = str(name)
+        return kind
+
+    def build(self, block: Mapping[str, Any]) -> Kind:
+        return self.find(block["name"])(**{k: v for k, v in block.items() if k != "name"})
+
+    def describe(self, instance: Kind) -> dict[str, Any]:
+        """The block of a config that builds this instance."""
+        return {"name": self._names.get(type(instance), type(instance).__name__), **instance.dump()}
+
+    def inherited(self, block: Mapping[str, Any], name: object) -> dict[str, Any]:
+        """What is left of a block under another name: the settings of common base classes.
+
+        So `dt` and `members` carry over, but Navier-Stokes' `forcing` is not Lorenz's.
+        """
+        old, new = self.find(block["name"]), self.find(name)
+        common = [base for base in old.__mro__ if issubclass(base, Settings) and base in new.__mro__]
+        shared = {key for base in common for key in base.model_fields}
+        # Unknown keys stay, to be reported.
+        return {k: v for k, v in block.items() if k in shared or k not in old.model_fields}
+
+    def _from_file(self, name: str) -> type[Kind]:
+        file, _, class_name = name.rpartition(":")
+        if not file.endswith(".py"):
+            raise ConfigError(f"{suggest(name, self.built_in)} (or your own, as file.py:Class)")
+        if not Path(file).is_file():
+            raise ConfigError("no such file; give its path from the working folder")
+        kind = getattr(_import_file(Path(file)), class_name, None)
+        if not (isinstance(kind, type) and issubclass(kind, self.base)):
+            raise ConfigError(f"define {class_name} there as a subclass of {self.base.__name__}")
+        if inspect.isabstract(kind):
+            raise ConfigError(f"the class must define {', '.join(kind.__abstractmethods__)}")
+        return kind

@@ -1,0 +1,1 @@
+"""The stages of an experiment, as functions between datasets: truth, observations, run, scores."""

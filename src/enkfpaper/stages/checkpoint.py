@@ -1,0 +1,47 @@
+"""Save a run's progress now and then, and find it again only for the same job."""
+
+import json
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from enkfpaper.arrays import Array
+from enkfpaper.files import replacing
+from enkfpaper.stages.progress import logger
+
+
+class Checkpoint:
+    def __init__(self, path: Path, fingerprint: str, seconds: float) -> None:
+        """`fingerprint` must change with the settings, the code and the observations."""
+        self.path, self.fingerprint, self.seconds = path, fingerprint, seconds
+        self.saved = time.monotonic()
+
+    def is_due(self) -> bool:
+        return time.monotonic() - self.saved >= self.seconds
+
+    def save(self, notes: dict[str, Any], arrays: dict[str, Array]) -> None:
+        text = json.dumps(notes, default=np.ndarray.tolist)
+        content: dict[str, Any] = {"fingerprint": self.fingerprint, "notes": text, **arrays}
+        with replacing(self.path) as temporary, temporary.open("wb") as file:
+            np.savez(file, **content)
+        self.saved = time.monotonic()
+
+    def load(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        try:
+            with self.path.open("rb") as stream, np.load(stream) as file:
+                if file["fingerprint"] != self.fingerprint:
+                    logger.info("ignoring a checkpoint of other settings, code or observations")
+                    return None
+                arrays = {name: file[name] for name in file if name not in ("fingerprint", "notes")}
+                return json.loads(str(file["notes"])), arrays
+        except FileNotFoundError:
+            return None
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+            logger.info("ignoring the damaged checkpoint %s", self.path)
+            return None
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)

@@ -1,0 +1,101 @@
+"""What a run keeps of each cycle: statistics and a bounded sample, never the ensemble's history."""
+
+import numpy as np
+import xarray as xr
+
+from enkfpaper.arrays import Array, Indices
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.stages.layout import component_axis, subset_axis, time_axis, variable
+from enkfpaper.stages.loop import Cycle
+
+PLOTTED_MEMBERS = 32
+FEWEST_SAMPLE_TIMES = 20  # Below this, a tight budget thins the components instead.
+
+# The dimensions and the meaning of each record.
+RECORDS = {
+    "mean": ("time component", "the estimate: the ensemble mean"),
+    "first_member": ("time component", "member 1"),
+    "component_spread": ("time component", "the square root of the diagonal of C"),
+    "largest_norm": ("time", "the largest norm of a member"),
+    "plotted_members": ("time plotted_member plotted", "the components that the figure shows"),
+    "innovation": ("analysis_time observed", "y less H times the forecast mean"),
+    "innovation_variance": ("analysis_time", "what the filter expects of its mean square"),
+    "sample": ("sample_time member sampled", "members, for ranks and CRPS"),
+}
+
+
+def _evenly(count: int, total: int) -> Indices:
+    """`count` of range(total), the last among them."""
+    return np.linspace(total - 1, 0, count).round().astype(np.intp)[::-1]
+
+
+class Records:
+    """`arrays` is all that changes during a run, so a checkpoint need save nothing else."""
+
+    def __init__(
+        self, scenario: Scenario, members: int, observed_steps: Indices, observed: Indices
+    ) -> None:
+        self.scenario, self.observed = scenario, observed
+        model, settings = scenario.model, scenario.observations
+        self.steps = np.arange(0, scenario.steps + 1, settings.every)
+        if not settings.continuous:
+            self.steps = np.union1d(self.steps, observed_steps)
+        self.titles = model.plotted(settings.radius)
+        self.plotted = np.array(list(self.titles))
+
+        budget = int(scenario.record.ensemble_mb * 1e6 / 8) // members if members > 1 else 0
+        times = min(len(self.steps), budget, max(FEWEST_SAMPLE_TIMES, budget // model.dimension))
+        self.sampled = _evenly(min(model.dimension, budget // max(times, 1)), model.dimension)
+        steps = {
+            "time": self.steps,
+            "analysis_time": np.intersect1d(self.steps, observed_steps),
+            "sample_time": self.steps[_evenly(times, len(self.steps))],
+        }
+        self.rows = {axis: {s: i for i, s in enumerate(at.tolist())} for axis, at in steps.items()}
+
+        self.coordinates = {
+            **{k: v for axis, at in steps.items() for k, v in time_axis(model, at, axis).items()},
+            **component_axis(model),
+            **subset_axis(model, observed, "observed"),
+            **subset_axis(model, self.sampled, "sampled"),
+            "plotted": self.plotted,
+            "plotted_title": ("plotted", list(self.titles.values())),
+            "member": np.arange(1, members + 1),
+            "plotted_member": np.arange(1, min(members, PLOTTED_MEMBERS) + 1),
+        }
+        self.sizes = xr.Coordinates(self.coordinates).sizes
+        self.arrays: dict[str, Array] = {
+            name: np.full([self.sizes[axis] for axis in axes.split()], np.nan)
+            for name, (axes, _) in RECORDS.items()
+        }
+
+    def add(self, cycle: Cycle) -> None:
+        if (row := self.rows["time"].get(cycle.step)) is None:
+            return
+        method, arrays = self.scenario.filter, self.arrays
+        ensemble = method.ensemble(cycle.analysis)
+        arrays["mean"][row] = ensemble.mean(axis=0)
+        arrays["first_member"][row] = ensemble[0]
+        arrays["component_spread"][row] = np.sqrt(method.variance(cycle.analysis))
+        arrays["largest_norm"][row] = np.einsum("ki,ki->k", ensemble, ensemble).max() ** 0.5
+        arrays["plotted_members"][row] = ensemble[:PLOTTED_MEMBERS, self.plotted]
+        if (row := self.rows["sample_time"].get(cycle.step)) is not None:
+            arrays["sample"][row] = ensemble[:, self.sampled]
+        if (seen := cycle.observation) is not None:
+            row = self.rows["analysis_time"][cycle.step]
+            expected = seen.of(method.ensemble(cycle.forecast).mean(axis=0))
+            columns = np.searchsorted(self.observed, seen.components)
+            arrays["innovation"][row, columns] = seen.values - expected
+            variance = seen.of(method.variance(cycle.forecast)).mean()
+            arrays["innovation_variance"][row] = variance + method.additive_inflation + seen.variance
+
+    def dataset(self, state: Array) -> xr.Dataset:
+        spread = np.sqrt(np.square(self.arrays["component_spread"]).mean(axis=1))
+        final = self.scenario.filter.ensemble(state)
+        variables = {
+            **{name: variable(axes, self.arrays[name], m) for name, (axes, m) in RECORDS.items()},
+            "spread": variable("time", spread, "the root mean square of component_spread"),
+            "final_ensemble": variable("member component", final, "the members at the end"),
+        }
+        empty = [axis for axis, size in self.sizes.items() if size == 0]
+        return xr.Dataset(variables, self.coordinates).drop_dims(empty)

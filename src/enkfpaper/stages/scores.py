@@ -1,0 +1,94 @@
+"""Compare a run with the truth, and with its own expectations."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from enkfpaper.arrays import Array
+from enkfpaper.stages.layout import variable
+
+
+def second_half(series: xr.DataArray, end: float) -> xr.DataArray:
+    """The part of a time series from end / 2 on."""
+    axis = series.dims[0]
+    return series.isel({axis: series[axis].to_numpy() >= end / 2 * (1 - 1e-12)})
+
+
+def late_mean(scores: xr.Dataset, name: str) -> float:
+    """A score's time mean over the second half of the run."""
+    return float(second_half(scores[name], float(scores["time"][-1])).mean(skipna=False))
+
+
+def crps(members: Array, truth: Array) -> Array:
+    """mean |x - truth| - mean |x - x'| / 2 over the members along axis 1, by sorting."""
+    size = members.shape[1]
+    weights = (2 * np.arange(size) + 1 - size) / size**2
+    pairs = np.einsum("k,tkc->tc", weights, np.sort(members, axis=1))
+    return np.abs(members - truth[:, None]).mean(axis=1) - pairs
+
+
+def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
+    """With no truth, only the spread and the innovations can be scored."""
+    scores: dict[str, Any] = {name: run[name] for name in ("spread", "largest_norm")}
+    if "innovation" in run:
+        innovation = run["innovation"].dropna("analysis_time", how="all")
+        expected = run["innovation_variance"].sel(analysis_time=innovation["analysis_time"])
+        scores |= {
+            "innovation_mean": _named(innovation.mean("observed"), "over the observed components"),
+            "innovation_rms": _named((innovation**2).mean("observed") ** 0.5, "as measured"),
+            "expected_innovation_rms": _named(expected**0.5, "from H (C + α²) Hᵀ and the noise"),
+        }
+    if truth is not None:
+        true = truth["truth"].sel(time=run["time"]).load()
+        scores |= _errors(run, true.to_numpy())
+        if "sample" in run:
+            scores |= _calibration(run, true)
+        if "wavenumber" in run.coords:
+            scores |= _spectra(run, true)
+    return xr.Dataset(scores, attrs=run.attrs)
+
+
+def _named(values: xr.DataArray, meaning: str) -> xr.DataArray:
+    return values.assign_attrs(long_name=meaning)
+
+
+def _errors(run: xr.Dataset, true: Array) -> dict[str, Any]:
+    norm = np.linalg.norm(true, axis=1)
+    error, first = (
+        np.linalg.norm(run[name].to_numpy() - true, axis=1) for name in ("mean", "first_member")
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # A truth may be exactly zero.
+        return {
+            "relative_error": variable("time", error / norm, "|m - u| / |u|"),
+            "member_relative_error": variable("time", first / norm, "|v_1 - u| / |u|"),
+            "rmse": variable("time", error / true.shape[1] ** 0.5, "|m - u| / sqrt(d)"),
+            "truth_norm": variable("time", norm, "|u|"),
+        }
+
+
+def _calibration(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
+    times, members = run["sample_time"].to_numpy(), run["sample"].to_numpy()
+    values = true.sel(time=times).to_numpy()[:, run["sampled"].to_numpy()]
+    late = len(second_half(run["sample_time"], float(run["time"][-1])))
+    ranks = (members < values[:, None]).sum(axis=1)[-late:]
+    counts = np.bincount(ranks.ravel(), minlength=members.shape[1] + 1)
+    return {
+        "sample_time": run["sample_time"],
+        "crps": variable("sample_time", crps(members, values).mean(axis=1), "mean over components"),
+        "rank": variable("rank", np.arange(len(counts)), "members below the truth"),
+        "rank_counts": variable("rank", counts, "over the second half of the run"),
+    }
+
+
+def _spectra(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
+    shells = run["wavenumber"].to_numpy().round().astype(int)
+    present, end = np.unique(shells), float(run["time"][-1])
+    spectra = {"shell": variable("shell", present, "|m|, rounded")}
+    fields = {"energy": true, "error": run["mean"] - true, "spread": run["component_spread"]}
+    for name, field in fields.items():
+        energy = np.square(second_half(field, end).to_numpy()).mean(axis=0) / 2
+        spectra[f"{name}_spectrum"] = variable(
+            "shell", np.bincount(shells, energy)[present], "half the square, over the second half"
+        )
+    return spectra
