@@ -55,4 +55,4 @@ scenarios:
 
 # The checks of the theorems in Sections 2 to 6. Set to null to skip them.
 theory:
-  trials: 100 # Monte Carlo trials behind each expectation E
+  trials: 400 # Monte Carlo trials behind each expectation E

@@ -6,6 +6,7 @@ The names here are the public interface; the submodules are internal.
 from enkfpaper.errors import EnkfError
 from enkfpaper.files import open_result
 from enkfpaper.filters.base import EnsembleFilter, Observation
+from enkfpaper.locations import snakefile
 from enkfpaper.models.base import Model
 from enkfpaper.models.linear import Linear
 from enkfpaper.models.lorenz63 import Lorenz63
@@ -23,5 +24,6 @@ __all__ = [
     "NavierStokes",
     "Observation",
     "open_result",
+    "snakefile",
     "twin_experiment",
 ]

@@ -63,7 +63,9 @@ class Registry(Generic[Kind]):
         So `dt` and `members` carry over, but Navier-Stokes' `forcing` is not Lorenz's.
         """
         old, new = self.find(block["name"]), self.find(name)
-        common = [base for base in old.__mro__ if issubclass(base, Settings) and base in new.__mro__]
+        common = [
+            base for base in old.__mro__ if issubclass(base, Settings) and base in new.__mro__
+        ]
         shared = {key for base in common for key in base.model_fields}
         # Unknown keys stay, to be reported.
         return {k: v for k, v in block.items() if k in shared or k not in old.model_fields}

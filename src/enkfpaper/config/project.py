@@ -40,7 +40,9 @@ class Workflow(Settings):
 class Theory(Settings):
     """The checks of the theorems. They take `seed` from the top level, and nothing else."""
 
-    trials: int = Field(default=100, ge=10, le=100_000, description="Monte Carlo trials.")
+    trials: int = Field(
+        default=400, ge=10, le=10_000, description="Monte Carlo trials; Navier-Stokes gets a tenth."
+    )
     grid: int = Field(
         default=32, ge=12, le=48, multiple_of=2, description="The Navier-Stokes grid."
     )

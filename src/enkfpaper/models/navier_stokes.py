@@ -82,7 +82,9 @@ class NavierStokes(Model):
     def tendency(self, ensemble: Array) -> Array:
         z = np.ascontiguousarray(np.atleast_2d(ensemble), dtype=np.float64).view(np.complex128)
         engine = self._fftw
-        batches = [engine.nonlinear(z[i : i + engine.block]) for i in range(0, len(z), engine.block)]
+        batches = [
+            engine.nonlinear(z[i : i + engine.block]) for i in range(0, len(z), engine.block)
+        ]
         rate = np.concatenate(batches) + self._stokes() * z
         return rate.view(np.float64).reshape(np.shape(ensemble))
 

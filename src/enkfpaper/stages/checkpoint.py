@@ -42,6 +42,3 @@ class Checkpoint:
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             logger.info("ignoring the damaged checkpoint %s", self.path)
             return None
-
-    def remove(self) -> None:
-        self.path.unlink(missing_ok=True)

@@ -87,7 +87,9 @@ class Records:
             columns = np.searchsorted(self.observed, seen.components)
             arrays["innovation"][row, columns] = seen.values - expected
             variance = seen.of(method.variance(cycle.forecast)).mean()
-            arrays["innovation_variance"][row] = variance + method.additive_inflation + seen.variance
+            arrays["innovation_variance"][row] = (
+                variance + method.additive_inflation + seen.variance
+            )
 
     def dataset(self, state: Array) -> xr.Dataset:
         spread = np.sqrt(np.square(self.arrays["component_spread"]).mean(axis=1))

@@ -31,7 +31,9 @@ def _schedule(
         if block != loaded:
             loaded, values = block, data["observation"][block * BLOCK :][:BLOCK].to_numpy()
             present = ~np.isnan(values)
-        seen = Observation(components[present[row]], values[row, present[row]], variance, continuous)
+        seen = Observation(
+            components[present[row]], values[row, present[row]], variance, continuous
+        )
         yield step, seen if len(seen.values) else None
 
 

@@ -1,0 +1,1 @@
+"""What the paper claims, how each claim is judged, and the pages that report it."""

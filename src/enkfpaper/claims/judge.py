@@ -1,0 +1,80 @@
+"""Compute the verdicts on Section 7 from scores."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from enkfpaper.claims.claim import INCONCLUSIVE, NOT_REPRODUCED, REPRODUCED, Claim, verdict_of
+from enkfpaper.claims.paper import ACCURATE, BOUNDED, FIGURES, INACCURATE, WORSE_THAN_FREE_RUN
+from enkfpaper.files import settings_of
+from enkfpaper.stages.scores import late_mean, second_half
+
+
+class Outcome(NamedTuple):
+    """A run in a few numbers, all over its second half. The defaults describe one that diverged."""
+
+    error: float = math.nan  # E
+    norm_ratio: float = math.inf  # The largest member's norm over the truth's largest.
+    truth: Any = None  # Equal for runs against the same truth.
+
+
+def error_name(scores: xr.Dataset) -> str:
+    """The paper's captions show the mean's error in discrete time, member 1's in continuous."""
+    continuous = settings_of(scores)["observations"]["time"] == "continuous"
+    return "member_relative_error" if continuous else "relative_error"
+
+
+def outcome_of(scores: xr.Dataset) -> Outcome:
+    end = float(scores["time"][-1])
+    members, truth = (second_half(scores[name], end) for name in ("largest_norm", "truth_norm"))
+    finite = np.isfinite(scores["largest_norm"]).all()
+    ratio = float(members.max() / truth.max()) if finite else math.inf
+    return Outcome(late_mean(scores, error_name(scores)), ratio, scores.attrs["truth"])
+
+
+def judge(name: str, outcome: Outcome | None, free_run: Outcome | None) -> list[Claim]:
+    """The claims on one of the paper's scenarios. None stands for a scenario that was not run."""
+    figure = FIGURES[name]
+    kinds: dict[str, str] = {"bounded": f"member norms ≤ {BOUNDED:g} × the truth's largest"}
+    if figure.claim:
+        kinds[figure.claim] = {"accurate": f"E ≤ {ACCURATE}", "inaccurate": f"E ≥ {INACCURATE}"}[
+            figure.claim
+        ]
+    if name == WORSE_THAN_FREE_RUN:
+        kinds["worse than the free run"] = "E > the free run's E"
+
+    claims = []
+    for kind, criterion in kinds.items():
+        claim = Claim(f"{name}.{kind.replace(' ', '_')}", kind, criterion)
+        claim = replace(claim, figure=figure.number, scenario=name, section=figure.section)
+        claims.append(claim if outcome is None else _measure(claim, outcome, free_run))
+    return claims
+
+
+def _measure(claim: Claim, outcome: Outcome, free_run: Outcome | None) -> Claim:
+    value, text = outcome.error, f"E = {outcome.error:.3f}"
+    if claim.statement == "bounded":
+        value, text = outcome.norm_ratio, f"{outcome.norm_ratio:.2f} ×"
+        verdict = verdict_of(value <= BOUNDED)
+    elif claim.statement in ("accurate", "inaccurate"):
+        found = "accurate" if value <= ACCURATE else "inaccurate" if value >= INACCURATE else None
+        verdict = verdict_of(found == claim.statement) if found else INCONCLUSIVE
+    elif free_run is None or free_run.truth != outcome.truth:
+        return replace(claim, measurement="needs the free run, on the same truth")
+    else:
+        text += f" against {free_run.error:.3f}"
+        verdict = verdict_of(value > free_run.error)
+    return replace(claim, measured=value, measurement=text, verdict=verdict)
+
+
+def overall(claims: list[Claim]) -> str:
+    """The weakest verdict among the claims on one figure."""
+    verdicts = {claim.verdict for claim in claims}
+    return (
+        NOT_REPRODUCED
+        if NOT_REPRODUCED in verdicts
+        else (REPRODUCED if verdicts == {REPRODUCED} else INCONCLUSIVE)
+    )

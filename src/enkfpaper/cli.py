@@ -1,0 +1,85 @@
+"""The command `enkfpaper`."""
+
+import argparse
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import yaml
+
+from enkfpaper.config.project import Project
+from enkfpaper.config.reading import read_yaml
+from enkfpaper.errors import EnkfError, FileError
+from enkfpaper.files import write_text
+from enkfpaper.locations import packaged
+
+SNAKEFILE = """\
+# Runs enkfpaper's workflow on the config.yaml in this folder: `snakemake --cores 8`.
+import enkfpaper
+
+
+module paper:
+    snakefile:
+        enkfpaper.snakefile()
+    config:
+        config
+
+
+use rule * from paper
+"""
+
+
+def init(folder: Path) -> None:
+    files = {
+        folder / "config.yaml": packaged("config.yaml").read_text(encoding="utf-8"),
+        folder / "Snakefile": SNAKEFILE,
+        folder / "profiles/slurm/config.yaml": packaged(
+            "workflow/profiles/slurm/config.yaml"
+        ).read_text(encoding="utf-8"),
+    }
+    for path in (folder, *folder.parents):
+        if path.is_file():
+            raise FileError(f"{path} is a file; name a folder")
+    for path in files:
+        if path.exists():
+            raise FileError(f"{path} already exists; name another folder, or move it away")
+    for path, text in files.items():
+        write_text(path, text)
+    print(f"Wrote {folder}. In that folder, run: snakemake --cores 8")
+
+
+def validate(configs: list[Path]) -> None:
+    project = Project.resolve(*map(read_yaml, configs))
+    scenarios = {
+        name: ({"title": project.titles[name]} if name in project.titles else {}) | s.settings()
+        for name, s in project.scenarios.items()
+    }
+    resolved = {
+        "results": project.workflow.results,
+        "scenarios": scenarios,
+        "sweeps": {name: sweep.axes for name, sweep in project.sweeps.items()},
+        "theory": project.theory and project.theory.dump(),
+    }
+    print(yaml.safe_dump(resolved, sort_keys=False, default_flow_style=None, allow_unicode=True))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="enkfpaper", description="Set up or check an experiment.")
+    parser.add_argument("--version", action="version", version=version("enkfpaper"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser(
+        "init", help="write a folder in which snakemake runs the paper"
+    ).add_argument("folder", type=Path, metavar="DIR")
+    commands.add_parser("validate", help="print the resolved scenarios, or the error").add_argument(
+        "configs", type=Path, nargs="+", metavar="CONFIG", help="later files override earlier ones"
+    )
+    given = parser.parse_args(arguments)
+    try:
+        if given.command == "init":
+            init(given.folder)
+        else:
+            validate(given.configs)
+    except EnkfError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0

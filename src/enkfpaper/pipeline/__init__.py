@@ -1,0 +1,1 @@
+"""Between Snakemake and the science: which jobs there are, and what each of them runs."""

@@ -1,0 +1,64 @@
+"""Where each figure goes in the report, and what is said under it."""
+
+from typing import Any
+
+from enkfpaper.claims.paper import FIGURES
+from enkfpaper.describe import describe
+from enkfpaper.pipeline.folder import Folder
+from enkfpaper.theory import CHECKS
+
+SECTIONS = {
+    "2.2": "Assumptions",
+    "3.2": "Randomized maximum likelihood",
+    "4.1": "Well-posedness",
+    "4.2": "Accuracy",
+    "5": "The continuous-time limit",
+    "6": "Continuous-time estimates",
+    "7.1": "Without observations",
+    "7.2": "Discrete-time experiments",
+    "7.3": "Continuous-time experiments",
+}
+EXPERIMENTS = "Section 7.0: All experiments"
+OVERVIEW = "The relative error of each experiment over time, with the free run for scale."
+VORTICITY = "The true and the estimated flow at the end. The difference has its own colour scale."
+DIAGNOSTICS = (
+    "A calibrated filter has a spread like its error, innovations of the expected size, and a flat "
+    "rank histogram. Ranks and spectra cover the second half of the run."
+)
+SWEEP = "E is the time mean of the relative error over the second half of a run."
+
+
+def subcategory(wildcards: Any) -> str:
+    return wildcards.part.strip("/") or "results"
+
+
+def _section(number: str) -> str:
+    return f"Section {number}: {SECTIONS[number]}"
+
+
+def scenario_category(wildcards: Any) -> str:
+    name = wildcards.name
+    return _section(FIGURES[name].section) if name in FIGURES else "Your scenarios"
+
+
+def scenario_label(wildcards: Any) -> dict[str, str]:
+    name = wildcards.name
+    return {"figure": f"Figure {FIGURES[name].number}: {name}" if name in FIGURES else name}
+
+
+def scenario_caption(folder: Folder, name: str) -> str:
+    scenario = folder.project.scenarios[name]
+    said = f" {FIGURES[name].caption}" if name in FIGURES else ""
+    below = "the relative error" if scenario.has_truth else "the spread and the innovations"
+    return (
+        f"{folder.title(name)}.{said} Above, some components over time; below, {below}. "
+        f"Settings: {describe(scenario.settings())}, T = {scenario.duration:g}."
+    )
+
+
+def check_category(wildcards: Any) -> str:
+    return _section(CHECKS[wildcards.name].section)
+
+
+def check_label(wildcards: Any) -> dict[str, str]:
+    return {"figure": CHECKS[wildcards.name].title}

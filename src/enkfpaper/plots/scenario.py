@@ -1,0 +1,60 @@
+"""The figure of one scenario: some components over time, and the error."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from enkfpaper.claims.judge import error_name
+from enkfpaper.describe import describe
+from enkfpaper.files import settings_of
+from enkfpaper.plots.style import BLUE, GREY, SKY, VERMILION, legend_below, log_scale, new_figure
+
+ERROR_LABELS = {"relative_error": "|m − u| / |u|", "member_relative_error": "|v₁ − u| / |u|"}
+
+
+def scenario_figure(
+    title: str,
+    run: xr.Dataset,
+    scores: xr.Dataset,
+    truth: xr.Dataset | None,
+    free_run: xr.Dataset | None,
+) -> Figure:
+    figure = new_figure(f"{title}\n{describe(settings_of(run))}", height=6.2)
+    count = run.sizes["plotted"]
+    columns = 2 if count % 2 == 0 else 1
+    grid = figure.add_gridspec(count // columns + 1, columns)
+    true = None if truth is None else truth["truth"].sel(time=run["time"]).to_numpy()
+    for i, component in enumerate(run["plotted"].to_numpy()):
+        axes = figure.add_subplot(grid[divmod(i, columns)])
+        _draw_component(axes, run, component, None if true is None else true[:, component])
+
+    axes = figure.add_subplot(grid[-1, :])
+    if truth is None:
+        axes.plot(scores["time"], scores["spread"], color=BLUE, label="spread")
+        innovations = scores["analysis_time"], scores["innovation_rms"]
+        axes.plot(*innovations, ".", color=GREY, markersize=3, label="innovations")
+        axes.set(title="Spread and innovations", ylabel="root mean square")
+    else:
+        name = error_name(scores)
+        axes.plot(scores["time"], scores[name], color=BLUE, label="error", zorder=3)
+        if free_run is not None:
+            axes.plot(free_run["time"], free_run[name], ":", color=GREY, label="free run's error")
+        axes.set(title="Relative error", ylabel=ERROR_LABELS[name])
+    axes.set_xlabel("time")
+    log_scale(axes)
+    legend_below(figure, columns=5)
+    return figure
+
+
+def _draw_component(axes: Axes, run: xr.Dataset, component: int, true: np.ndarray | None) -> None:
+    time, mean = run["time"].to_numpy(), run["mean"][:, component].to_numpy()
+    members = run["plotted_members"].sel(plotted=component).to_numpy()
+    if members.shape[1] > 1:
+        lines = axes.plot(time, members, color=SKY, linewidth=0.4, alpha=0.55)
+        shown, total = members.shape[1], run.sizes["member"]
+        lines[0].set_label("members" if shown == total else f"{shown} of the members")
+    if true is not None:
+        axes.plot(time, true, color="black", label="truth")
+    axes.plot(time, mean, color=VERMILION, linewidth=1, dashes=(4, 1), label="mean")
+    axes.set_title(run["plotted_title"].sel(plotted=component).item())

@@ -1,0 +1,97 @@
+"""The look that all figures share."""
+
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from enkfpaper.claims.paper import ACCURATE, INACCURATE
+from enkfpaper.files import replacing
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#777777"
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black", GREY)
+DASHES = ("-", "--", "-.", ":")
+WIDTH = 7.2  # Inches: two columns of a journal.
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # A user's $ is a dollar sign.
+    "font.size": 8.5,
+    "axes.titlesize": 8.5,
+    "figure.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.xmargin": 0,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+
+
+def new_figure(title: str, height: float, width: float = WIDTH) -> Figure:
+    mpl.rcParams.update(STYLE)
+    figure = Figure(figsize=(width, height), layout="constrained")
+    lines = [part for line in title.splitlines() for part in textwrap.wrap(line, int(12 * width))]
+    figure.suptitle("\n".join(lines))
+    return figure
+
+
+def _tick(value: float, _position: int | None) -> str:
+    if 1e-3 <= value <= 1e3:
+        return f"{value:g}"
+    mantissa, exponent = f"{value:.0e}".split("e")
+    return (
+        ("" if mantissa == "1" else f"{mantissa}×")
+        + "10"
+        + str(int(exponent)).translate(SUPERSCRIPTS)
+    )
+
+
+def log_scale(axes: Axes, which: Literal["x", "y"] = "y") -> None:
+    """Call it once the data are drawn. The labels are plain text, as mathtext is off."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    if decades < 2:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 0.7 else range(1, 10)))
+    axis.set_major_formatter(FuncFormatter(_tick))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def shade_thresholds(axes: Axes) -> None:
+    label = f"inconclusive: {ACCURATE} < E < {INACCURATE}"
+    axes.axhspan(ACCURATE, INACCURATE, color="0.92", zorder=0, linewidth=0, label=label)
+
+
+def legend_below(figure: Figure, columns: int = 4) -> None:
+    """One legend for all panels, outside them, where it can cover no data."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= zip(labels, handles, strict=True)
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+
+
+def panels(figure: Figure, count: int, columns: int, **options: Any) -> list[Axes]:
+    grid = figure.subplots(-(-count // columns), min(count, columns), squeeze=False, **options)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
+
+
+def save(figure: Figure, paths: Iterable[Path]) -> None:
+    for path in paths:
+        undated = {"CreationDate": None} if path.suffix == ".pdf" else {}
+        with replacing(path) as temporary:
+            figure.savefig(temporary, format=path.suffix[1:], metadata=undated)
+        figure.set_layout_engine("none")  # The layout is slow, and now known.
