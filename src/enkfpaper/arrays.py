@@ -1,4 +1,4 @@
-"""Array types, and the named random streams that fill them."""
+"""Array types and helpers, and the named random streams."""
 
 import zlib
 
@@ -8,6 +8,11 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
 Indices = NDArray[np.intp]
+
+
+def row_mean(rows: Array) -> Array:
+    """As rows.mean(axis=0), whose overhead exceeds the arithmetic on a small ensemble."""
+    return np.add.reduce(rows) / len(rows)
 
 
 def stream(seed: int, name: str, trial: int = 0) -> np.random.Generator:

@@ -3,6 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
+NAMES = {
+    "navier_stokes": "Navier-Stokes",
+    "lorenz63": "Lorenz '63",
+    "lorenz96": "Lorenz '96",
+    "enkf": "EnKF",
+    "etkf": "ETKF",
+    "denkf": "DEnKF",
+    "3dvar": "3DVAR",
+    "ekf": "extended Kalman filter",
+}
+
 
 def describe_observations(settings: Mapping[str, Any]) -> str:
     block = settings["observations"]
@@ -23,7 +34,7 @@ def describe_inflation(settings: Mapping[str, Any]) -> str:
 
 def describe(settings: Mapping[str, Any]) -> str:
     model, method, observations = settings["model"], settings["filter"], settings["observations"]
-    parts = [model["name"], method["name"]]
+    parts = [NAMES.get(block["name"], block["name"]) for block in (model, method)]
     if "members" in method:
         parts.append(f"K = {method['members']}")
     if observations["operator"] != "none":

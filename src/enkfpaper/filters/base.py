@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from enkfpaper.arrays import Array, Indices
+from enkfpaper.arrays import Array, Indices, row_mean
 from enkfpaper.errors import ConfigError
 from enkfpaper.models.base import Model
 from enkfpaper.settings import Settings
@@ -23,13 +23,10 @@ class Observation(NamedTuple):
     variance: float  # Of the noise in each value.
     continuous: bool = False
 
-    def columns(self, states: Array) -> slice | Indices:
-        """An index for the observed components, which makes no copy when H = I."""
-        return slice(None) if len(self.components) == states.shape[-1] else self.components
-
     def of(self, states: Array) -> Array:
-        """H applied to a state, or to each row of an ensemble."""
-        return states[..., self.columns(states)]
+        """H applied to a state, or to each row of an ensemble. When H = I it is not a copy."""
+        everything = len(self.components) == states.shape[-1]
+        return states if everything else states.take(self.components, axis=-1)
 
 
 class Filter(Settings):
@@ -60,8 +57,8 @@ class Filter(Settings):
         """The (members, dimension) estimates in a state; one row if there is no ensemble."""
 
     @abstractmethod
-    def variance(self, state: Array) -> Array:
-        """The diagonal of C."""
+    def moments(self, state: Array) -> tuple[Array, Array]:
+        """The estimate, and the diagonal of C."""
 
     @abstractmethod
     def rows(self, dimension: int) -> int:
@@ -117,20 +114,25 @@ class EnsembleFilter(Filter):
 
     def anomalies(self, ensemble: Array) -> Array:
         """The members less their mean, scaled so that C = anomalies.T @ anomalies."""
-        anomalies = ensemble - ensemble.mean(axis=0)
-        anomalies *= (len(ensemble) - (self.covariance_divisor == "K-1")) ** -0.5
+        anomalies = ensemble - row_mean(ensemble)
+        anomalies *= self._divisor**-0.5
         return anomalies
 
     def inflate(self, state: Array) -> Array:
-        mean = state.mean(axis=0)
+        mean = row_mean(state)
         return mean + self.multiplicative_inflation * (state - mean)
 
     def ensemble(self, state: Array) -> Array:
         return state
 
-    def variance(self, state: Array) -> Array:
-        anomalies = self.anomalies(state)
-        return np.einsum("ki,ki->i", anomalies, anomalies)
+    def moments(self, state: Array) -> tuple[Array, Array]:
+        mean = row_mean(state)
+        deviations = state - mean
+        return mean, np.einsum("ki,ki->i", deviations, deviations) / self._divisor
+
+    @property
+    def _divisor(self) -> int:
+        return self.members - (self.covariance_divisor == "K-1")
 
     def rows(self, dimension: int) -> int:
         return self.members

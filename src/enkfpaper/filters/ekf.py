@@ -44,8 +44,8 @@ class ExtendedKalman(Filter):
     def ensemble(self, state: Array) -> Array:
         return state[:1]
 
-    def variance(self, state: Array) -> Array:
-        return np.diag(state[1:]).clip(min=0)
+    def moments(self, state: Array) -> tuple[Array, Array]:
+        return state[0], np.diag(state[1:]).clip(min=0)
 
     def rows(self, dimension: int) -> int:
         return 2 * dimension + 1

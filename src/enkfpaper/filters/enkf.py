@@ -5,7 +5,7 @@ from typing import ClassVar
 from numpy.random import Generator
 from pydantic import Field
 
-from enkfpaper.arrays import Array
+from enkfpaper.arrays import Array, row_mean
 from enkfpaper.filters.base import ContinuousFilter, EnsembleFilter, Observation
 from enkfpaper.filters.gain import increments_by_scheme
 
@@ -23,7 +23,7 @@ class EnKF(EnsembleFilter, ContinuousFilter):
     def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
         innovations = rng.standard_normal((len(state), len(observation.values)))
         if self.centred_perturbations:
-            innovations -= innovations.mean(axis=0)
+            innovations -= row_mean(innovations)
             innovations *= (len(state) / (len(state) - 1)) ** 0.5
         innovations *= observation.variance**0.5
         innovations += observation.values

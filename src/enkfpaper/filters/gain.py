@@ -19,7 +19,7 @@ class Gain:
 
     def __init__(self, anomalies: Array, observation: Observation, inflation: float) -> None:
         self.inflation, self.noise = inflation, observation.variance
-        self.columns = observation.columns(anomalies)
+        self.observation = observation
         self.seen = observation.of(anomalies)
         self.in_ensemble_space = len(anomalies) <= len(observation.components)
         if self.in_ensemble_space:
@@ -35,15 +35,15 @@ class Gain:
         increments = np.linalg.solve(system, self._project(innovations).T).T @ self.basis
         if self.inflation:
             # By Woodbury's identity, the inverse above takes an innovation to this residual / shift.
-            residuals = innovations - increments[:, self.columns]
-            increments[:, self.columns] += self.inflation / shift * residuals
+            residuals = innovations - self.observation.of(increments)
+            self._add_observed(increments, self.inflation / shift * residuals)
         return increments
 
     def explicit(self, innovations: Array) -> Array:
         """(C + alpha^2) H^T / R, the gain of an Euler-Maruyama step."""
         increments = (self._project(innovations) / self.noise) @ self.basis
         if self.inflation:
-            increments[:, self.columns] += self.inflation / self.noise * innovations
+            self._add_observed(increments, self.inflation / self.noise * innovations)
         return increments
 
     def is_stiff(self) -> bool:
@@ -58,6 +58,16 @@ class Gain:
         except np.linalg.LinAlgError:
             return True
         return False
+
+    def _add_observed(self, increments: Array, values: Array) -> None:
+        """increments += H^T values. Gathering columns is several times faster than scattering."""
+        components, dimension = self.observation.components, increments.shape[1]
+        if len(components) < dimension:
+            source, observed = np.zeros(dimension, dtype=np.intp), np.zeros(dimension)
+            source[components], observed[components] = np.arange(len(components)), 1
+            values = values.take(source, axis=1)
+            values *= observed
+        increments += values
 
     def _project(self, innovations: Array) -> Array:
         return innovations @ self.seen.T if self.in_ensemble_space else innovations

@@ -54,8 +54,8 @@ class ThreeDVar(ContinuousFilter):
     def ensemble(self, state: Array) -> Array:
         return state[:1]
 
-    def variance(self, state: Array) -> Array:
-        return np.square(state[1:]).sum(axis=0)
+    def moments(self, state: Array) -> tuple[Array, Array]:
+        return state[0], np.square(state[1:]).sum(axis=0)
 
     def rows(self, dimension: int) -> int:
         return min(dimension, CLIMATE_SAMPLES) if self.climatology else 1

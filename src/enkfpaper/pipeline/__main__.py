@@ -1,6 +1,7 @@
 """Run one job of the workflow, with its progress and its errors in its log and on the terminal."""
 
 import argparse
+import gc
 import json
 import logging
 import os
@@ -12,11 +13,13 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from enkfpaper.errors import EnkfError
-from enkfpaper.pipeline import jobs
 from enkfpaper.pipeline.fingerprint import digest
 
 
 def main(arguments: list[str]) -> int:
+    gc.set_threshold(200_000)  # Collecting during the imports is a fifth of their time.
+    from enkfpaper.pipeline import jobs
+
     parser = argparse.ArgumentParser()
     parser.add_argument("order", type=json.loads)
     parser.add_argument("--threads", type=int)

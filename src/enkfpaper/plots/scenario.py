@@ -20,7 +20,7 @@ def scenario_figure(
     truth: xr.Dataset | None,
     free_run: xr.Dataset | None,
 ) -> Figure:
-    figure = new_figure(f"{title}\n{describe(settings_of(run))}", height=6.2)
+    figure = new_figure(f"{title}\n{describe(settings_of(run))}", height=6.8)
     count = run.sizes["plotted"]
     columns = 2 if count % 2 == 0 else 1
     grid = figure.add_gridspec(count // columns + 1, columns)
@@ -51,10 +51,13 @@ def _draw_component(axes: Axes, run: xr.Dataset, component: int, true: np.ndarra
     time, mean = run["time"].to_numpy(), run["mean"][:, component].to_numpy()
     members = run["plotted_members"].sel(plotted=component).to_numpy()
     if members.shape[1] > 1:
-        lines = axes.plot(time, members, color=SKY, linewidth=0.4, alpha=0.55)
+        axes.plot(time, members, color=SKY, linewidth=0.4, alpha=0.55)
         shown, total = members.shape[1], run.sizes["member"]
-        lines[0].set_label("members" if shown == total else f"{shown} of the members")
+        axes.plot(
+            [], [], color=SKY, label="members" if shown == total else f"{shown} of the members"
+        )
     if true is not None:
         axes.plot(time, true, color="black", label="truth")
     axes.plot(time, mean, color=VERMILION, linewidth=1, dashes=(4, 1), label="mean")
-    axes.set_title(run["plotted_title"].sel(plotted=component).item())
+    axes.set(title=run["plotted_title"].sel(plotted=component).item(), xlabel="time")
+    axes.locator_params(axis="x", nbins=5)

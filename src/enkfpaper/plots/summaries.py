@@ -56,8 +56,8 @@ def vorticity_figure(title: str, run: xr.Dataset, truth: xr.Dataset) -> Figure:
     settings = settings_of(run)
     model = NavierStokes(grid=settings["model"]["grid"], forcing=0)
     true, estimate = model.to_vorticity([truth["truth"][-1], run["mean"][-1]])
-    heading = f"Vorticity at t = {float(run['time'][-1]):g}. {title}\n{describe(settings)}"
-    figure = style.new_figure(heading, height=3.5)
+    heading = f"{title}: vorticity at t = {float(run['time'][-1]):g}\n{describe(settings)}"
+    figure = style.new_figure(heading, height=3.9)
     row = style.panels(figure, 3, 3, sharey=True)
     half_cell = 1 / model.grid
     fields = {"Truth": true, "Ensemble mean": estimate, "Mean − truth": estimate - true}

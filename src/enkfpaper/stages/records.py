@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from enkfpaper.arrays import Array, Indices
+from enkfpaper.arrays import Array, Indices, row_mean
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.stages.layout import component_axis, subset_axis, time_axis, variable
 from enkfpaper.stages.loop import Cycle
@@ -74,22 +74,20 @@ class Records:
             return
         method, arrays = self.scenario.filter, self.arrays
         ensemble = method.ensemble(cycle.analysis)
-        arrays["mean"][row] = ensemble.mean(axis=0)
+        arrays["mean"][row], variances = method.moments(cycle.analysis)
         arrays["first_member"][row] = ensemble[0]
-        arrays["component_spread"][row] = np.sqrt(method.variance(cycle.analysis))
+        arrays["component_spread"][row] = np.sqrt(variances)
         arrays["largest_norm"][row] = np.einsum("ki,ki->k", ensemble, ensemble).max() ** 0.5
-        arrays["plotted_members"][row] = ensemble[:PLOTTED_MEMBERS, self.plotted]
+        arrays["plotted_members"][row] = ensemble[:PLOTTED_MEMBERS].take(self.plotted, axis=1)
         if (row := self.rows["sample_time"].get(cycle.step)) is not None:
             arrays["sample"][row] = ensemble[:, self.sampled]
         if (seen := cycle.observation) is not None:
             row = self.rows["analysis_time"][cycle.step]
-            expected = seen.of(method.ensemble(cycle.forecast).mean(axis=0))
-            columns = np.searchsorted(self.observed, seen.components)
-            arrays["innovation"][row, columns] = seen.values - expected
-            variance = seen.of(method.variance(cycle.forecast)).mean()
-            arrays["innovation_variance"][row] = (
-                variance + method.additive_inflation + seen.variance
-            )
+            mean, variances = method.moments(cycle.forecast)
+            columns = self.observed.searchsorted(seen.components)
+            arrays["innovation"][row, columns] = seen.values - seen.of(mean)
+            added = method.additive_inflation + seen.variance
+            arrays["innovation_variance"][row] = row_mean(seen.of(variances)) + added
 
     def dataset(self, state: Array) -> xr.Dataset:
         spread = np.sqrt(np.square(self.arrays["component_spread"]).mean(axis=1))

@@ -31,10 +31,14 @@ def _schedule(
         if block != loaded:
             loaded, values = block, data["observation"][block * BLOCK :][:BLOCK].to_numpy()
             present = ~np.isnan(values)
-        seen = Observation(
-            components[present[row]], values[row, present[row]], variance, continuous
-        )
-        yield step, seen if len(seen.values) else None
+            complete = present.all()
+        seen = present[row]
+        if complete:  # The usual case, and much the faster.
+            yield step, Observation(components, values[row], variance, continuous)
+        elif seen.any():
+            yield step, Observation(components[seen], values[row, seen], variance, continuous)
+        else:
+            yield step, None
 
 
 def run_filter(

@@ -127,7 +127,7 @@ def free_covariance(
         rng, schedule = stream(setup.seed, "covariance"), [(case.steps(t), None) for t in times]
         start = method.start(case.model, setup.truth("lorenz63")[0], np.full(3, 0.1), rng)
         cycles = assimilate(case.model, method, start, schedule, rng)
-        return np.array([method.variance(cycle.analysis).sum() for cycle in cycles])
+        return np.array([method.moments(cycle.analysis)[1].sum() for cycle in cycles])
 
     ekf, ensemble = trace(linearised or ExtendedKalman()), trace(sampled or EnKF())
     rate = slope(times, np.log(ekf) / 2)

@@ -51,17 +51,21 @@ def randomized_likelihood(setup: Setup, perturbation: float = 1.0) -> Finding:
     heights, edges = np.histogram(samples[0], bins=40, density=True)
     x = (edges[1:] + edges[:-1]) / 2
     densities = {
-        "samples": Curve("samples", heights, "points"),
+        "samples": Curve("measured", heights, "points"),
         "posterior": Curve("exact posterior", _density(x, mean[0], covariance[0, 0]), "reference"),
         "prior": Curve("prior", _density(x, prior_mean[0], prior[0, 0]), "reference"),
     }
-    errors = {
-        "z": Curve("measured", z, "points"),
-        "limit": Curve("limit", 0 * z + Z_LIMIT, "reference"),
-    }
+    errors = {"z": Curve("measured", z, "points")}
     index = np.arange(1.0, len(z) + 1)
     panels = {
         "marginal": Panel("The first component", "u₁", "density", x, densities, ""),
-        "moments": Panel("4 means, 10 covariances", "moment", "standard errors", index, errors, ""),
+        "moments": Panel(
+            f"Errors in the moments; the limit is {Z_LIMIT:g}",
+            "moment",
+            "standard errors",
+            index,
+            errors,
+            "",
+        ),
     }
     return Finding([claim], panels)
