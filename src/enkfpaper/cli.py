@@ -18,14 +18,13 @@ SNAKEFILE = """\
 import enkfpaper
 
 
-module paper:
-    snakefile:
-        enkfpaper.snakefile()
-    config:
-        config
+include: enkfpaper.snakefile()
 
 
-use rule * from paper
+rule main:
+    default_target: True
+    input:
+        rules.all.input,
 """
 
 

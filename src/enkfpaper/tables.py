@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+HTML_HEAD = '<meta charset="utf-8"><style>td, th { padding: 0.2em 0.6em; text-align: left }</style>'
+
 
 class Section(NamedTuple):
     title: str
@@ -29,11 +31,11 @@ def markdown(title: str, sections: Iterable[Section]) -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
-def html_fragment(sections: Iterable[Section]) -> str:
+def html_page(sections: Iterable[Section]) -> str:
     def tagged(tag: str, texts: Iterable[object]) -> str:
         return "".join(f"<{tag}>{html.escape(str(text))}</{tag}>" for text in texts)
 
-    blocks = []
+    blocks = [HTML_HEAD]
     for section in sections:
         blocks += [tagged("h2", [section.title]), tagged("p", [section.text])]
         if section.rows:

@@ -8,7 +8,12 @@ rule claims:
     output:
         f"{OUT}claims.json",
         f"{OUT}claims.md",
-        f"{OUT}claims.html",
+        report(
+            f"{OUT}claims.html",
+            category="Claims",
+            subcategory=captions.subcategory,
+            labels={"page": "Claims, settings and run times"},
+        ),
     log:
         f"{OUT}logs/claims.log",
     threads: 1

@@ -18,7 +18,7 @@ from enkfpaper.config.scenario import Scenario, Tree
 from enkfpaper.errors import DivergenceError, EnkfError, FileError
 from enkfpaper.files import open_result, settings_of, stamped, write_result, write_text
 from enkfpaper.pipeline.fingerprint import digest, file_digest
-from enkfpaper.tables import Section, html_fragment, markdown
+from enkfpaper.tables import Section, html_page, markdown
 
 
 @dataclass
@@ -158,7 +158,7 @@ def claims(files: Files, names: list[str]) -> None:
     as_json, as_markdown, as_html = files.outputs
     write_text(as_json, page.json())
     write_text(as_markdown, markdown("Claims", page.sections()))
-    write_text(as_html, html_fragment([*page.sections(), page.run_times()]))
+    write_text(as_html, html_page([*page.sections(), page.run_times()]))
 
 
 def check(files: Files) -> None:

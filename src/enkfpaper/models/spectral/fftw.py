@@ -49,8 +49,8 @@ class FftwEngine:
         if not hasattr(self.per_thread, "plans"):
             shape = (self.block, self.modes.padded, self.modes.padded)
             padded, field, square = (pyfftw.zeros_aligned(shape, "complex128") for _ in range(3))
-            # Measured plans depend on timing, and so would the rounding. For the same reason
-            # every batch, full or not, goes through the same plan.
+            # Measured plans depend on timing, and so would the rounding. Every batch, full or
+            # not, goes through the one plan, so that a member's rounding is its own.
             options = {"axes": (1, 2), "flags": ("FFTW_ESTIMATE",), "threads": 1}
             self.per_thread.plans = (
                 pyfftw.FFTW(padded, field, direction="FFTW_BACKWARD", **options),
