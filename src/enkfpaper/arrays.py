@@ -1,11 +1,12 @@
 """Array types and helpers, and the named random streams."""
 
 import zlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]  # Always float64.
 ComplexArray = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 

@@ -80,5 +80,6 @@ class Registry(Generic[Kind]):
         if not (isinstance(kind, type) and issubclass(kind, self.base)):
             raise ConfigError(f"define {class_name} there as a subclass of {self.base.__name__}")
         if inspect.isabstract(kind):
-            raise ConfigError(f"the class must define {', '.join(kind.__abstractmethods__)}")
+            missing = ", ".join(vars(kind)["__abstractmethods__"])
+            raise ConfigError(f"the class must define {missing}")
         return kind

@@ -75,7 +75,7 @@ class ClaimsPage:
             ),
             Section(
                 "The theory",
-                "A bound that holds but is astronomically loose shows nothing, and is inconclusive.",
+                "A bound that holds, but is astronomically loose, counts as inconclusive.",
                 ["Section", *columns],
                 [[c.section, *result(c)] for c in self.claims if not c.figure],
             ),

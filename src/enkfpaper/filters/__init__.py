@@ -8,6 +8,8 @@ from enkfpaper.filters.etkf import ETKF
 from enkfpaper.filters.three_d_var import ThreeDVar
 from enkfpaper.registry import Registry
 
+__all__ = ["FILTERS", "Filter"]
+
 FILTERS: Registry[Filter] = Registry(
     Filter,
     {

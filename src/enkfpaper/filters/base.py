@@ -50,7 +50,7 @@ class Filter(Settings):
 
     @abstractmethod
     def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        """The state after an observation, as a new array."""
+        """The state after an observation. It may overwrite `state`, which is a copy."""
 
     @abstractmethod
     def ensemble(self, state: Array) -> Array:

@@ -34,7 +34,7 @@ class Gain:
         system = self.gram + shift * np.eye(len(self.gram))
         increments = np.linalg.solve(system, self._project(innovations).T).T @ self.basis
         if self.inflation:
-            # By Woodbury's identity, the inverse above takes an innovation to this residual / shift.
+            # By Woodbury's identity, the inverse takes an innovation to its residual / shift.
             residuals = innovations - self.observation.of(increments)
             self._add_observed(increments, self.inflation / shift * residuals)
         return increments
@@ -62,6 +62,8 @@ class Gain:
     def _add_observed(self, increments: Array, values: Array) -> None:
         """increments += H^T values. Gathering columns is several times faster than scattering."""
         components, dimension = self.observation.components, increments.shape[1]
+        if not len(components):
+            return
         if len(components) < dimension:
             source, observed = np.zeros(dimension, dtype=np.intp), np.zeros(dimension)
             source[components], observed[components] = np.arange(len(components)), 1

@@ -7,6 +7,8 @@ from enkfpaper.models.lorenz96 import Lorenz96
 from enkfpaper.models.navier_stokes import NavierStokes
 from enkfpaper.registry import Registry
 
+__all__ = ["MODELS", "Model"]
+
 MODELS: Registry[Model] = Registry(
     Model,
     {

@@ -5,6 +5,7 @@ import gc
 import json
 import logging
 import os
+import resource
 import sys
 import time
 import traceback
@@ -57,7 +58,10 @@ def main(arguments: list[str]) -> int:
         logger.error("error: %s: %s", subject, cause)
         print(f"error: {subject}: {cause}", file=sys.stderr)
         return 1
-    logger.debug("done in %.1f s", time.monotonic() - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    logger.debug("done in %.1f s, with at most %.0f MB", time.monotonic() - began, peak / 1e6)
     return 0
 
 

@@ -1,9 +1,9 @@
-"""Where each figure goes in the report, and what is said under it."""
+"""Where each figure goes in the report, and what is said under it, in HTML."""
 
+import html
 from typing import Any
 
 from enkfpaper.claims.paper import FIGURES
-from enkfpaper.describe import describe
 from enkfpaper.pipeline.folder import Folder
 from enkfpaper.theory import CHECKS
 
@@ -18,7 +18,7 @@ SECTIONS = {
     "7.2": "Discrete-time experiments",
     "7.3": "Continuous-time experiments",
 }
-EXPERIMENTS = "Section 7.0: All experiments"
+EXPERIMENTS = "Section 7: All experiments"
 OVERVIEW = "The relative error of each experiment over time, with the free run for scale."
 VORTICITY = "The true and the estimated flow at the end. The difference has its own colour scale."
 DIAGNOSTICS = (
@@ -50,10 +50,9 @@ def scenario_caption(folder: Folder, name: str) -> str:
     scenario = folder.project.scenarios[name]
     said = f" {FIGURES[name].caption}" if name in FIGURES else ""
     below = "the relative error" if scenario.has_truth else "the spread and the innovations"
-    return (
-        f"{folder.title(name)}.{said} Above, some components over time; below, {below}. "
-        f"Settings: {describe(scenario.settings())}, T = {scenario.duration:g}."
-    )
+    # No settings here: the report may be of older runs, and each figure shows its own.
+    text = f"{folder.title(name)}.{said} Above, some components over time; below, {below}."
+    return html.escape(text)
 
 
 def check_category(wildcards: Any) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 from enkfpaper.claims.paper import FIGURES, FREE_RUN
 from enkfpaper.config.project import Project
@@ -72,21 +71,21 @@ class Folder:
         ]
         return [FREE_RUN] if FREE_RUN in free else free[:1]
 
-    @cached_property
+    @property
     def scenarios(self) -> list[str]:
         return list(self.project.scenarios)
 
-    @cached_property
+    @property
     def checks(self) -> list[str]:
         return self.project.theory.checks if self.project.theory else []
 
-    @cached_property
+    @property
     def in_overview(self) -> list[str]:
         """The paper's scenarios or, with none of them on, the user's."""
         scored = [name for name in self.scenarios if self.project.scenarios[name].has_truth]
         return [name for name in FIGURES if name in scored] or scored
 
-    @cached_property
+    @property
     def in_vorticity(self) -> list[str]:
         """One scenario at most. Figure 4 shows most: the flow is recovered from a few modes."""
         flows = [

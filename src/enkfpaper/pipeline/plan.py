@@ -58,20 +58,19 @@ def config_layers(workflow: Any, config: Mapping[str, Any]) -> list[Mapping[str,
 
 class Plan:
     def __init__(self, layers: Sequence[Mapping[str, Any]]) -> None:
-        self.layers, self.began = layers, time.time()
+        self.layers, self.began = list(layers), time.time()
         with exit_on_error():
             project = Project.resolve(*layers)
             self.results = project.workflow.results
             self.ownership = _claim(Path(self.results))
         self._folders = {"": Folder(f"{self.results}/", project)}
-        self._configured = self.folder().scenarios  # Fixed before any `define`.
         self._specs: dict[object, specs.Spec] = {}
         os.environ["ENKFPAPER_PYTHON"] = sys.executable
         # Not a job's parameter, since changing it should rerun nothing.
         os.environ["ENKFPAPER_CHECKPOINT_SECONDS"] = str(project.workflow.checkpoint_seconds)
 
     def folder(self, part: str = "") -> Folder:
-        """Resolved on first use, so that a config need only suit the targets that it is used for."""
+        """Resolved on first use, so a config need only suit the targets that it is used for."""
         if part not in self._folders:
             with exit_on_error():
                 project = Project.resolve(*self._layers_of(part))
@@ -82,18 +81,21 @@ class Plan:
         nothing_else = {"sweeps": None, "theory": None}
         if part == "large_ensemble/":
             large = {"filter": {"members": LARGE_ENSEMBLE}}
-            scenarios = {name: large if name in FIGURES else None for name in self._configured}
+            scenarios = {
+                name: large if name in FIGURES else None for name in self.folder().scenarios
+            }
             return [*self.layers, nothing_else, {"scenarios": scenarios}]
         if part == "studies/":
             return [*self.layers, nothing_else, read_yaml(packaged("workflow/studies.yaml"))]
         if part == "validation/":
             return [benchmark_config(self.folder().project.seed)]
-        return list(self.layers)
+        return self.layers
 
     def define(self, name: str, **settings: Any) -> str:
         """Add a scenario from a Snakefile. Returns the `job` parameter of its filter run."""
         with exit_on_error():
             self.folder().project.add(name, settings)
+        self.layers.append({"scenarios": {name: settings}})
         return self.job("filter_run")({"part": "", "name": name})
 
     def _spec(self, stage: str, wildcards: Wildcards) -> specs.Spec:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from enkfpaper.config.cost import Cost, run_cost, truth_cost
 from enkfpaper.config.project import Theory
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.models import Model
 from enkfpaper.pipeline.fingerprint import file_digest
 from enkfpaper.pipeline.folder import Folder, observations_name, sweep_run_name, truth_name
 from enkfpaper.theory import CHECKS, MODELS_CHECKED
@@ -34,7 +33,7 @@ def observations(folder: Folder, name: str) -> Spec:
     arguments: dict[str, Any] = {"settings": scenario.observation_settings()}
     if file := scenario.observations.file:
         arguments["data_digest"] = file_digest(file)
-    classes: tuple[type[Model]] = (type(scenario.model),)
+    classes = (type(scenario.model),)
     inputs = folder.truth(scenario)
     return Spec(("stages.observations",), inputs, arguments, truth_cost(scenario), classes)
 

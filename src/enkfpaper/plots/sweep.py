@@ -55,8 +55,9 @@ def _lines(axes: Axes, sweep: xr.Dataset, along: str, across: str | None) -> Non
         line = style.DASHES[i % 4] if numeric else ""
         axes.plot(at, median, marker + line, color=colour, markersize=4, label=label)
         if len(lost := at[cut["diverged"].any("seed").to_numpy()]):
-            top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            axes.plot(lost, [1 - 0.04 * i] * len(lost), "x", color=colour, label="diverged", **top)
+            along_top = axes.get_xaxis_transform()
+            marks = axes.plot(lost, [1 - 0.04 * i] * len(lost), "x", transform=along_top)
+            marks[0].set(color=colour, label="diverged", clip_on=False)
     style.shade_thresholds(axes)
     style.log_scale(axes)
     if wide and to_scale:

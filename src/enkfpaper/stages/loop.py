@@ -51,7 +51,7 @@ def assimilate(
 
 def _analyse(method: Filter, forecast: Array, observation: Observation, rng: Generator) -> Array:
     try:
-        state = method.analyse(forecast, observation, rng)
+        state = method.analyse(forecast.copy(), observation, rng)
     except np.linalg.LinAlgError:  # The covariance has swamped the noise, or overflowed.
         return np.full_like(forecast, np.nan)
     if np.shape(state) != forecast.shape:

@@ -87,7 +87,7 @@ ZERO = Complex(Real(scale=0), Real(scale=0))
 
 @dataclass(frozen=True)
 class Memory:
-    """An array from some offset on, indexed in complex numbers: LANES real parts, then imaginary."""
+    """An array from some offset on, as complex numbers: LANES real parts, then the imaginary."""
 
     builder: Any
     start: Any
@@ -113,7 +113,7 @@ class Memory:
 
 
 def straight_line(formula: Callable[..., None]) -> Any:
-    """Make `formula(constant, *memories)` callable from Numba as `(constant, (array, offset), ...)`.
+    """Let Numba call `formula(constant, *memories)` with `(constant, (array, offset), ...)`.
 
     The constant must be known at compile time. Offsets count floats.
     """

@@ -1,0 +1,39 @@
+"""Time several things in turns, so that a busy machine slows them all alike."""
+
+import os
+import statistics
+import time
+from contextlib import contextmanager
+
+
+def median_seconds(calls, rounds):
+    """After one call of each to compile and warm up."""
+    times = {name: [] for name in calls}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            began = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+@contextmanager
+def one_core():
+    """Pin this thread, and any that it starts meanwhile."""
+    if not hasattr(os, "sched_setaffinity"):
+        print("This system cannot pin a process, so the peer may use several cores.\n")
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def print_table(title, rows):
+    print(f"{title}\n")
+    for line in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
+        print("|", " | ".join(f"{x:.1f}" if isinstance(x, float) else str(x) for x in line), "|")
+    print(flush=True)

@@ -1,0 +1,50 @@
+"""Write docs/reference.md from the schema: `./run python docs/reference.py`."""
+
+import json
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from enkfpaper.config.blocks import Run
+from enkfpaper.config.project import Theory, Workflow
+from enkfpaper.config.scenario import BLOCKS, REGISTRIES
+from enkfpaper.config.sweep import SweepSettings
+
+BOUNDS = {"gt": ">", "ge": "≥", "le": "≤"}
+
+
+def row(key, field):
+    if get_origin(field.annotation) is Literal:
+        allowed = [f"`{choice}`" for choice in get_args(field.annotation)]
+    else:
+        allowed = [
+            f"{sign} {getattr(bound, name):,}"
+            for bound in field.metadata
+            for name, sign in BOUNDS.items()
+            if hasattr(bound, name)
+        ]
+    default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
+    return f"| `{key}` | {default} | {', '.join(allowed)} | {field.description} |".replace('"', "")
+
+
+def section(title, kind):
+    hidden = {"additive_inflation", "multiplicative_inflation"} - set(getattr(kind, "supports", ()))
+    rows = [row(key, field) for key, field in kind.model_fields.items() if key not in hidden]
+    table = "\n".join(["| Key | Default | Allowed | Meaning |", "|---|---|---|---|", *rows])
+    return f"## {title}\n\n{kind.__doc__}\n\n{table}\n"
+
+
+def page():
+    kinds = {"The workflow": Workflow, "Every scenario": Run}
+    kinds |= {f"`{key}`": kind for key, kind in BLOCKS.items()}
+    for key, registry in REGISTRIES.items():
+        kinds |= {f"`{key}: {{name: {name}}}`": kind for name, kind in registry.built_in.items()}
+    kinds |= {"`sweeps`": SweepSettings, "`theory`": Theory}
+    head = (
+        "# Config reference\n\nGenerated from the schema by `docs/reference.py`. "
+        "[Configuration](configuration.md) says how the keys combine.\n"
+    )
+    return "\n".join([head, *(section(title, kind) for title, kind in kinds.items())])
+
+
+if __name__ == "__main__":
+    Path(__file__).with_suffix(".md").write_text(page(), encoding="utf-8")

@@ -1,0 +1,22 @@
+# For conda users: `conda env create`, in place of ./run.
+name: enkfpaper
+channels: [conda-forge, bioconda, nodefaults]
+dependencies:
+  - python>=3.11
+  - matplotlib>=3.9
+  - netcdf4>=1.7
+  - numba>=0.61
+  - numpy>=2.0
+  - pydantic>=2.10
+  - pyfftw>=0.15
+  - pyyaml>=6.0
+  - scipy>=1.14
+  - snakemake>=9.13
+  - threadpoolctl>=3.5
+  - xarray>=2025.1
+  - hypothesis>=6.100
+  - pytest>=8.0
+  - pytest-xdist>=3.6
+  - pip
+  - pip:
+      - --editable .

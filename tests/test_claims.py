@@ -1,0 +1,78 @@
+import json
+
+import pytest
+import xarray as xr
+from workflows import DATA
+
+from enkfpaper.claims.claim import Claim
+from enkfpaper.claims.judge import Outcome, judge, outcome_of
+from enkfpaper.claims.page import ClaimsPage
+from enkfpaper.tables import Section, html_page, markdown
+from enkfpaper.validation import BENCHMARKS, SEEDS, compare
+
+YES, NO, UNSURE = "reproduced", "not reproduced", "inconclusive"
+
+
+@pytest.mark.parametrize(
+    ("name", "outcome", "verdicts"),
+    [
+        ("discrete_low_inflated", Outcome(0.3, 2.0), [YES, YES]),
+        ("discrete_low_inflated", Outcome(0.31, 2.01), [NO, UNSURE]),
+        ("discrete_low_inflated", Outcome(0.6, 1), [YES, NO]),
+        ("discrete_high_inflated", Outcome(0.6, 1), [YES, YES]),
+        ("discrete_high_inflated", Outcome(0.2, 1), [YES, NO]),
+        ("discrete_full", Outcome(1.1, 1), [YES, YES, YES]),
+        ("discrete_full", Outcome(0.9, 1), [YES, YES, NO]),
+        ("discrete_full", Outcome(1.1, 1, "another truth"), [YES, YES, "not run"]),
+        ("discrete_full", None, ["not run"] * 3),
+        ("free_run", Outcome(), [NO]),
+    ],
+)
+def test_verdicts_follow_the_thresholds(name, outcome, verdicts):
+    assert [claim.verdict for claim in judge(name, outcome, Outcome(1.0, 1))] == verdicts
+
+
+@pytest.mark.parametrize(("time", "error"), [("discrete", 3), ("continuous", 30)])
+def test_e_is_the_captions_error_over_the_second_half(time, error):
+    series = {
+        "relative_error": [99, 2, 4],
+        "member_relative_error": [99, 20, 40],
+        "largest_norm": [99, 1, 3],
+        "truth_norm": [99, 2, 1],
+    }
+    attributes = {"settings": json.dumps({"observations": {"time": time}}), "truth": "t"}
+    scores = xr.Dataset(
+        {k: ("time", v) for k, v in series.items()}, {"time": [0, 1, 2]}, attributes
+    )
+    assert outcome_of(scores) == (error, 1.5, "t")
+
+
+@pytest.mark.parametrize(
+    ("verdict", "plain", "expected_to_fail"),
+    [(YES, False, True), (NO, True, False), (UNSURE, False, True), ("not run", False, False)],
+)
+def test_what_fails_the_check(verdict, plain, expected_to_fail):
+    assert Claim("", "", verdict=verdict).fails_check == plain
+    assert Claim("", "", verdict=verdict, expected_to_fail=True).fails_check == expected_to_fail
+
+
+def test_the_page_states_changed_settings():
+    page = ClaimsPage({"discrete_low_inflated": xr.load_dataset(DATA / "format_1/scores.nc")}, {})
+    assert "filter.members = 4 (default 32)" in page.changes["discrete_low_inflated"]
+    assert not any("additive" in change for change in page.changes["discrete_low_inflated"])
+
+
+def test_text_stays_text_in_pages():
+    section = Section("", "", ["name"], [["<b> a|b $x$ _y_ snake_case"]])
+    assert r"| \<b> a\|b \$x\$ \_y\_ snake_case |" in markdown("", [section])
+    assert "<td>&lt;b&gt; a|b" in html_page([section])
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1.09, YES), (1.11, NO), (0.5, NO)])
+def test_validation_allows_ten_percent_after_the_burn_in(factor, verdict):
+    runs = (
+        xr.Dataset({"rmse": ("time", [99, factor * benchmark.dapper[1]])}, {"time": [1, 30]})
+        for benchmark in BENCHMARKS.values()
+        for _ in range(SEEDS)
+    )
+    assert {row["Verdict"] for row in compare(runs)} == {verdict}

@@ -1,0 +1,79 @@
+import runpy
+import shutil
+from contextlib import chdir
+
+import pytest
+import xarray as xr
+from workflows import ROOT, Workspace
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture
+def example(tmp_path):
+    def copy(name):
+        leftovers = shutil.ignore_patterns("results", ".snakemake")
+        folder = shutil.copytree(EXAMPLES / name, tmp_path / name, ignore=leftovers)
+        own = folder / "Snakefile"
+        return Workspace(folder, own) if own.exists() else Workspace(folder)
+
+    return copy
+
+
+def late_error(path):
+    rmse = xr.load_dataset(path)["rmse"]
+    return float(rmse[len(rmse) // 2 :].mean())
+
+
+def test_a_scenario_in_yaml(workspace):
+    config = ("--configfile", EXAMPLES / "scenario.yaml", "--config", "duration=0.4")
+    workspace.run("results/scores/sparse_in_time.nc", *config)
+    scores = xr.load_dataset(workspace / "results/scores/sparse_in_time.nc")
+    assert scores["time"].values.tolist() == [0, 0.2, 0.4]
+    planned = workspace.planned(*config)
+    assert (planned["figure"], planned["sweep_run"]) == (10, 4)
+
+
+def test_a_scenario_as_a_rule(example):
+    folder = example("own_rule")
+    assert "rule every_other:" in folder.run("results/scores/every_other.nc")
+    assert late_error(folder / "results/scores/every_other.nc") < 1
+    assert folder.planned()["figure"] == 1
+
+
+def test_the_workflow_as_a_module(example):
+    folder = example("as_module")
+    folder.run()
+    assert 0.1 < float((folder / "results/final_error.txt").read_text()) < 0.3
+
+
+def test_the_users_model_and_filter(example):
+    folder = example("own_model")
+    scores = [f"results/scores/with_{name}.nc" for name in ("enkf", "nudging")]
+    folder.run(*scores)
+    assert late_error(folder / scores[0]) < late_error(folder / scores[1]) < 0.2
+    for file, rerun in (("nudging.py", (0, 1)), ("rossler.py", (1, 2))):
+        with (folder / file).open("a") as source:
+            source.write("# An edit.\n")
+        planned = folder.planned(*scores)
+        assert (planned["truth"], planned["filter_run"]) == rerun
+
+
+def test_the_users_observations(example):
+    folder = example("own_observations")
+    with chdir(folder.folder):
+        truth = runpy.run_path("make_data.py")["states"]
+    folder.run()
+    run = xr.load_dataset(folder / "results/runs/measured.nc")
+    assert abs(run["mean"].values[1:] - truth).mean() < 0.5
+    assert (folder / "results/figures/measured.png").exists()
+    assert not (folder / "results/truth").exists()
+
+    (xr.load_dataset(folder / "measured.nc") + 1).to_netcdf(folder / "measured.nc")
+    assert folder.planned()["filter_run"] == 1
+
+
+def test_a_twin_experiment_in_under_ten_lines(capsys):
+    runpy.run_path(EXAMPLES / "twin_experiment.py")
+    assert 0.1 < float(capsys.readouterr().out) < 0.3
+    assert len((EXAMPLES / "twin_experiment.py").read_text().splitlines()) < 10

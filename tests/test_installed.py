@@ -1,0 +1,37 @@
+"""Install into new environments, outside the checkout. `PYTHON` names another interpreter."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+from workflows import DATA, ROOT, Workspace
+
+pytestmark = pytest.mark.install
+
+
+def call(*command):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_init_and_the_main_job(tmp_path, source):
+    home = tmp_path / "Ann's runs"
+    call(os.environ.get("PYTHON", sys.executable), "-m", "venv", home / "env")
+    python, enkfpaper = home / "env/bin/python", home / "env/bin/enkfpaper"
+    package = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        call(python, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", home, ROOT)
+        (package,) = home.glob("*.whl")
+    call(python, "-m", "pip", "install", "--quiet", "-c", ROOT / "requirements.txt", package)
+
+    call(enkfpaper, "init", home / "mine")
+    assert "continuous_high_inflated" in call(enkfpaper, "validate", home / "mine/config.yaml")
+    folder = Workspace(home / "mine", python=python)
+    folder.command = [home / "env/bin/snakemake"]
+    assert folder.planned()["figure"] == 9
+    folder.run("--configfile", DATA / "tiny.yaml", cores=8)
+    assert (folder / "results/figures/overview.pdf").exists()
+    run = xr.load_dataset(folder / "results/runs/discrete_low_inflated.nc")
+    xr.testing.assert_allclose(run, xr.load_dataset(DATA / "format_1/run.nc"), rtol=1e-8)
