@@ -26,7 +26,8 @@ def exponax_call(model, states):
     n, half = 3 * model.grid // 2, model.grid // 2
 
     def spectra(states):
-        small = np.fft.rfft2(model.to_vorticity(states), norm="forward") * n**2
+        # Its vorticity has the opposite sign.
+        small = np.fft.rfft2(-model.to_vorticity(states), norm="forward") * n**2
         padded = np.zeros((len(states), 1, n, n // 2 + 1), dtype=complex)
         rows = np.arange(1 - half, half)
         padded[:, 0, rows, :half] = small[:, rows, :half]
@@ -87,6 +88,6 @@ if __name__ == "__main__":
     rows = []
     for steps in (STEPS, 1):
         calls = {threads: partial(model.advance, states, steps, threads) for threads in (1, 2)}
-        seconds = median_seconds(calls, rounds=300 // (steps + 4))
+        seconds = median_seconds(calls, rounds=900 // (steps + 4))
         rows.append({"steps per call": steps, "speed-up": f"{seconds[1] / seconds[2]:.2f}"})
     print_table("Two threads against one, at 1024 members", rows)

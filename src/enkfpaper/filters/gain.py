@@ -22,6 +22,7 @@ class Gain:
         self.observation = observation
         self.seen = observation.of(anomalies)
         self.in_ensemble_space = len(anomalies) <= len(observation.components)
+        self.gram: Array
         if self.in_ensemble_space:
             self.basis, self.gram = anomalies, self.seen @ self.seen.T
         else:

@@ -94,8 +94,9 @@ class NavierStokes(Model):
         if threads <= 1 or len(ensemble) <= engine.block:
             engine.advance(ensemble, steps)
         else:
-            # Whole blocks, so that each member keeps its place in its block.
-            share = engine.block * -(-len(ensemble) // (engine.block * threads))
+            # Whole blocks, so that each member keeps its place in its block; and several
+            # shares for each thread, so that a slow core takes fewer.
+            share = engine.block * -(-len(ensemble) // (engine.block * threads * 4))
             parts = [ensemble[i : i + share] for i in range(0, len(ensemble), share)]
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(lambda part: engine.advance(part, steps), parts))
