@@ -6,7 +6,7 @@
 set -euo pipefail
 
 if [ -z "${ENKFPAPER_SLURM_ISOLATED:-}" ]; then
-    ENKFPAPER_SLURM_ISOLATED=1 exec unshare --net "$0" "$@"
+    ENKFPAPER_SLURM_ISOLATED=1 exec unshare --net --mount "$0" "$@"
 fi
 ip link set lo up
 # With no address but 127.0.0.1, getaddrinfo finds IPv4 unconfigured, and SLURM cannot resolve it.
@@ -22,9 +22,10 @@ stop() {
 }
 trap stop EXIT
 
-mkdir "$state/controller" "$state/node"
-export SLURM_CONF="$state/slurm.conf"
-cat >"$SLURM_CONF" <<CONF
+mkdir "$state/controller" "$state/node" "$state/etc"
+# Seen only by these processes. SLURM_CONF would not reach the plugin's job steps.
+mount --bind "$state/etc" /etc/slurm
+cat >/etc/slurm/slurm.conf <<CONF
 ClusterName=test
 SlurmctldHost=$(hostname -s)(127.0.0.1)
 SlurmUser=root

@@ -15,7 +15,7 @@ def test_a_sweep_on_slurm_gives_the_arrays_of_a_local_run(tmp_path):
     local.run("results/sweeps/size.nc")
     cluster.run(
         *("--profile", ROOT / "workflow/profiles/slurm"),
-        *("--slurm-status-command", "squeue", "--slurm-no-account"),
+        *("--slurm-status-command", "squeue"),
         *("--slurm-init-seconds-before-status-checks", "2", "--seconds-between-status-checks", "2"),
         cores=8,
     )
