@@ -45,6 +45,7 @@ def test_the_shipped_config_is_the_papers_experiment():
         ("full", "Full"),
         ("{members", "{name: EnKF, members"),
         ("\n", "\r\n"),
+        (": ", ":\N{NO-BREAK SPACE}"),
         ("é is", "α² and γ are not"),
     ],
 )

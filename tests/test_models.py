@@ -1,6 +1,7 @@
 """What holds for every model in the registry, and the cache of compiled code."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -42,6 +43,13 @@ def test_advance_is_a_semigroup_on_each_member_and_leaves_its_input(model):
 
 def test_description_rebuilds_the_model(model):
     assert MODELS.build(MODELS.describe(model)) == model != model.replace(dt=0.5)
+
+
+def test_a_used_model_can_be_pickled_and_copied(model):
+    states = ensemble_of(model)
+    later = model.advance(states)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).advance(states), later)
+    assert not np.array_equal(model.model_copy(update={"dt": 0.002}).advance(states), later)
 
 
 def test_equations_at_points_worked_by_hand():

@@ -16,7 +16,7 @@ def path(tmp_path):
 
 
 def assimilate(path, components=(0, 2)):
-    observations = {"file": str(path), "operator": "components", "components": components}
+    observations = {"file": path, "operator": "components", "components": components}
     return twin_experiment(
         duration=0.4,
         model={"name": "lorenz63", "dt": 0.01},

@@ -1,6 +1,7 @@
 """The command `enkfpaper`."""
 
 import argparse
+import io
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -73,6 +74,8 @@ def main(arguments: list[str] | None = None) -> int:
         "configs", type=Path, nargs="+", metavar="CONFIG", help="later files override earlier ones"
     )
     given = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A title may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if given.command == "init":
             init(given.folder)

@@ -3,6 +3,8 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import PurePath
 from typing import Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
@@ -71,6 +73,8 @@ class Settings(BaseModel):
         kind = cls.model_fields[str(info.field_name)].annotation
         if type(None) in get_args(kind) and is_null(value):
             return None
+        if isinstance(value, PurePath):
+            return str(value)
         if isinstance(value, bool) and kind in (int, float):
             raise ValueError("it must be a number")
         if isinstance(value, str) and get_origin(kind) is Literal:
@@ -89,7 +93,16 @@ class Settings(BaseModel):
         current = {key: getattr(self, key) for key in type(self).model_fields}
         return type(self)(**(current | changes))
 
-    # Pydantic's own comparison would also look at cached arrays.
+    # A subclass caches arrays and compiled code, which pydantic would copy, pickle and compare.
+    def __copy__(self) -> Self:
+        return self.replace()
+
+    def __deepcopy__(self, memo: object = None) -> Self:
+        return self.replace()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self.dump()), ()
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Settings) and (type(self), self.dump()) == (
             type(other),

@@ -71,4 +71,9 @@ def summary(sweep: xr.Dataset) -> Section:
         held = "" if NOT_RUN in verdicts else f"{np.sum(verdicts == REPRODUCED)} of {len(verdicts)}"
         rows.append([*labels, *levels, int(cell["diverged"].sum()), held])
     columns = ["Median E", "Lowest", "Highest", "Diverged", "The figure's claims hold"]
-    return Section("", f"Over {sweep.sizes['seed']} seeds.", [*varied(sweep), *columns], rows)
+    return Section(
+        "",
+        f"Seeds: {', '.join(map(str, sweep['seed'].to_numpy()))}.",
+        [*varied(sweep), *columns],
+        rows,
+    )

@@ -7,10 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from enkfpaper.claims.claim import INCONCLUSIVE, NOT_REPRODUCED, REPRODUCED, Claim, verdict_of
+from enkfpaper.claims.claim import (
+    INCONCLUSIVE,
+    NOT_REPRODUCED,
+    NOT_RUN,
+    REPRODUCED,
+    Claim,
+    verdict_of,
+)
 from enkfpaper.claims.paper import ACCURATE, BOUNDED, FIGURES, INACCURATE, WORSE_THAN_FREE_RUN
 from enkfpaper.files import settings_of
 from enkfpaper.stages.scores import late_mean, second_half
+
+CRITERIA = {"accurate": f"E ≤ {ACCURATE}", "inaccurate": f"E ≥ {INACCURATE}"}
 
 
 class Outcome(NamedTuple):
@@ -40,9 +49,7 @@ def judge(name: str, outcome: Outcome | None, free_run: Outcome | None) -> list[
     figure = FIGURES[name]
     kinds: dict[str, str] = {"bounded": f"member norms ≤ {BOUNDED:g} × the truth's largest"}
     if figure.claim:
-        kinds[figure.claim] = {"accurate": f"E ≤ {ACCURATE}", "inaccurate": f"E ≥ {INACCURATE}"}[
-            figure.claim
-        ]
+        kinds[figure.claim] = CRITERIA[figure.claim]
     if name == WORSE_THAN_FREE_RUN:
         kinds["worse than the free run"] = "E > the free run's E"
 
@@ -59,7 +66,7 @@ def _measure(claim: Claim, outcome: Outcome, free_run: Outcome | None) -> Claim:
     if claim.statement == "bounded":
         value, text = outcome.norm_ratio, f"{outcome.norm_ratio:.2f} ×"
         verdict = verdict_of(value <= BOUNDED)
-    elif claim.statement in ("accurate", "inaccurate"):
+    elif claim.statement in CRITERIA:
         found = "accurate" if value <= ACCURATE else "inaccurate" if value >= INACCURATE else None
         verdict = verdict_of(found == claim.statement) if found else INCONCLUSIVE
     elif free_run is None or free_run.truth != outcome.truth:
@@ -72,9 +79,5 @@ def _measure(claim: Claim, outcome: Outcome, free_run: Outcome | None) -> Claim:
 
 def overall(claims: list[Claim]) -> str:
     """The weakest verdict among the claims on one figure."""
-    verdicts = {claim.verdict for claim in claims}
-    return (
-        NOT_REPRODUCED
-        if NOT_REPRODUCED in verdicts
-        else (REPRODUCED if verdicts == {REPRODUCED} else INCONCLUSIVE)
-    )
+    verdicts = {claim.verdict for claim in claims} - {NOT_RUN}
+    return next(v for v in (NOT_REPRODUCED, INCONCLUSIVE, REPRODUCED) if v in verdicts)

@@ -35,14 +35,16 @@ def _decode(path: Path) -> str:
     raw = path.read_bytes()
     try:
         return raw.decode(json.detect_encoding(raw))  # UTF-8, -16 or -32, with or without a mark.
-    except UnicodeDecodeError:
-        print(f"warning: {path} is not UTF-8; reading it as Latin-1", file=sys.stderr)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        guess = "reading it as Latin-1; if that garbles a title, save the file as UTF-8"
+        print(f"warning: {path}, line {line}, is not UTF-8: {guess}", file=sys.stderr)
         return raw.decode("cp1252", errors="replace")
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        content = yaml.load(_decode(path), _Loader)
+        content = yaml.load(_decode(path).replace("\N{NO-BREAK SPACE}", " "), _Loader)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}; give the path of a YAML file") from None
     except ConfigError as error:

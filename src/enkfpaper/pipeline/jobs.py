@@ -122,11 +122,7 @@ def scores(files: Files) -> None:
 def figure(files: Files, title: str) -> None:
     from enkfpaper.plots.scenario import scenario_figure
 
-    run, *others = files.open("run", "truth", "scores")
-    own, *free = (dataset for dataset in others if dataset.attrs["kind"] == "scores")
-    files.draw(
-        scenario_figure(title, run, own, _of_kind(others, "truth"), _of_kind(free, "scores"))
-    )
+    files.draw(scenario_figure(title, *files.open("run", "truth", "observations", "scores")))
 
 
 def diagnostics(files: Files, title: str) -> None:

@@ -53,7 +53,8 @@ def config_layers(workflow: Any, config: Mapping[str, Any]) -> list[Mapping[str,
     with exit_on_error():
         if config != given.overwrite_config:  # From another Snakefile, through `module`.
             return [read_yaml(base), config]
-        return [*(read_yaml(Path(file)) for file in (base, *given.configfiles)), given.config]
+        files = [base] * (not given.replace_workflow_config) + list(map(Path, given.configfiles))
+        return [*map(read_yaml, files), given.config]
 
 
 class Plan:

@@ -65,7 +65,9 @@ def scores(folder: Folder, name: str) -> Spec:
 
 def figure(folder: Folder, name: str) -> Spec:
     scenario = folder.project.scenarios[name]
-    inputs = folder.each("runs", [name]) + folder.truth(scenario)
+    inputs = folder.each("runs", [name]) + (
+        folder.truth(scenario) or [folder.observations(scenario)]
+    )
     inputs += folder.each("scores", [name, *folder.reference(scenario)])
     return Spec(("plots.scenario",), inputs, {"title": folder.title(name)}, _reading(scenario))
 

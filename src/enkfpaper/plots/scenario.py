@@ -1,6 +1,5 @@
 """The figure of one scenario: some components over time, and the error."""
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,21 +15,24 @@ ERROR_LABELS = {"relative_error": "|m − u| / |u|", "member_relative_error": "|
 def scenario_figure(
     title: str,
     run: xr.Dataset,
+    against: xr.Dataset,
     scores: xr.Dataset,
-    truth: xr.Dataset | None,
-    free_run: xr.Dataset | None,
+    free_run: xr.Dataset | None = None,
 ) -> Figure:
+    """`against` is the truth or, if there is none, the observations."""
     figure = new_figure(f"{title}\n{describe(settings_of(run))}", height=6.8)
     count = run.sizes["plotted"]
     columns = 2 if count % 2 == 0 else 1
     grid = figure.add_gridspec(count // columns + 1, columns)
-    true = None if truth is None else truth["truth"].sel(time=run["time"]).to_numpy()
+    has_truth = "truth" in against.data_vars
+    shown = against["truth"].sel(time=run["time"]) if has_truth else against["observation"]
+    shown = shown.load()
     for i, component in enumerate(run["plotted"].to_numpy()):
         axes = figure.add_subplot(grid[divmod(i, columns)])
-        _draw_component(axes, run, component, None if true is None else true[:, component])
+        _draw_component(axes, run, component, shown)
 
     axes = figure.add_subplot(grid[-1, :])
-    if truth is None:
+    if not has_truth:
         axes.plot(scores["time"], scores["spread"], color=BLUE, label="spread")
         innovations = scores["analysis_time"], scores["innovation_rms"]
         axes.plot(*innovations, ".", color=GREY, markersize=3, label="innovations")
@@ -47,7 +49,7 @@ def scenario_figure(
     return figure
 
 
-def _draw_component(axes: Axes, run: xr.Dataset, component: int, true: np.ndarray | None) -> None:
+def _draw_component(axes: Axes, run: xr.Dataset, component: int, against: xr.DataArray) -> None:
     time, mean = run["time"].to_numpy(), run["mean"][:, component].to_numpy()
     members = run["plotted_members"].sel(plotted=component).to_numpy()
     if members.shape[1] > 1:
@@ -56,8 +58,11 @@ def _draw_component(axes: Axes, run: xr.Dataset, component: int, true: np.ndarra
         axes.plot(
             [], [], color=SKY, label="members" if shown == total else f"{shown} of the members"
         )
-    if true is not None:
-        axes.plot(time, true, color="black", label="truth")
+    if "component" in against.dims:
+        axes.plot(time, against.sel(component=component), color="black", label="truth")
+    elif component in against["observed"]:
+        values = against.sel(observed=component)
+        axes.plot(against["time"], values, ".", color="black", markersize=3, label="observations")
     axes.plot(time, mean, color=VERMILION, linewidth=1, dashes=(4, 1), label="mean")
     axes.set(title=run["plotted_title"].sel(plotted=component).item(), xlabel="time")
     axes.locator_params(axis="x", nbins=5)

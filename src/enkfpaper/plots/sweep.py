@@ -45,7 +45,7 @@ def _lines(axes: Axes, sweep: xr.Dataset, along: str, across: str | None) -> Non
     cuts = [sweep.isel({across: i}) for i in range(sweep.sizes[across])] if across else [sweep]
     for i, cut in enumerate(cuts):
         colour, marker = style.COLOURS[i % 8], "os^Dv"[i % 5]
-        label = _named(cut, across) if across else "median and range over seeds"
+        label = _named(cut, across) if across else "E"
         median, low, high = _over_seeds(cut)
         at = x if numeric else x + 0.5 * (i - (len(cuts) - 1) / 2) / len(cuts)
         if numeric:
@@ -62,7 +62,8 @@ def _lines(axes: Axes, sweep: xr.Dataset, along: str, across: str | None) -> Non
     style.log_scale(axes)
     if wide and to_scale:
         style.log_scale(axes, "x")
-    if len(x) <= 12 or not to_scale:
+    places = np.log(x) if wide and to_scale else x
+    if not to_scale or (np.diff(places) > np.ptp(places) / 14).all():  # Room for every label.
         crowded = sum(map(len, labels)) > 45
         axes.set_xticks(x, labels, rotation=30 * crowded, ha="right" if crowded else "center")
         axes.set_xticks([], minor=True)
@@ -96,7 +97,8 @@ def sweep_figure(title: str, sweep: xr.Dataset, plot: str) -> Figure:
         sweep.isel(dict(zip(rest, index, strict=True)))
         for index in itertools.product(*(range(sweep.sizes[axis]) for axis in rest))
     ]
-    heading = f"{title}\nMedian{' and range' * (plot == 'lines')} over {sweep.sizes['seed']} seeds"
+    seeds = sweep.sizes["seed"]
+    heading = title + f"\nMedian{' and range' * (plot == 'lines')} over {seeds} seeds" * (seeds > 1)
     figure = style.new_figure(heading, height=1.4 + 2.8 * -(-len(cuts) // 2))
     row = style.panels(figure, len(cuts), 2)
     errors = sweep["error"].to_numpy()
