@@ -91,7 +91,9 @@ def sweep_figure(title: str, sweep: xr.Dataset, plot: str) -> Figure:
         sweep = sweep.expand_dims("scenario")
     numeric = [axis for axis in varied(sweep) if _is_numeric(sweep, axis)]
     sweep = sweep.sortby(numeric) if numeric else sweep
-    order = sorted(varied(sweep), key=lambda axis: axis not in numeric or sweep.sizes[axis] == 1)
+    curves = [axis for axis in numeric if sweep.sizes[axis] > 2]
+    others = [axis for axis in varied(sweep) if axis not in curves]
+    order = curves + sorted(others, key=lambda axis: -sweep.sizes[axis])
     along, across, rest = order[0], (*order, None)[1], order[2:]
     cuts = [
         sweep.isel(dict(zip(rest, index, strict=True)))
