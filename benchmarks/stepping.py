@@ -1,6 +1,7 @@
 """The two engines beside exponax (if installed), and how they scale: members, grid, threads."""
 
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -74,7 +75,33 @@ def compare(grid, members, with_peer):
     return row | {f"{name} / compiled": row[name] / row["compiled"] for name in list(calls)[1:]}
 
 
+@cache
+def paper_ensemble(members):
+    return (model := NavierStokes()), ensemble(model, members)
+
+
+def advance(members, steps, threads=1):
+    model, states = paper_ensemble(members)
+    model.advance(states, steps, threads)
+
+
+def compare_threads(steps, processes):
+    """Two processes that share nothing show what this machine's second core can give."""
+    calls = {
+        "one": partial(advance, 1024, steps),
+        "two threads": partial(advance, 1024, steps, threads=2),
+        "two processes": lambda: list(processes.map(advance, [512] * 2, [steps] * 2)),
+    }
+    seconds = median_seconds(calls, rounds=900 // (steps + 4))
+    ratios = {name: f"{seconds['one'] / seconds[name]:.2f}" for name in list(calls)[1:]}
+    return {"steps per call": steps} | ratios
+
+
 if __name__ == "__main__":
+    with ProcessPoolExecutor(2) as pool:
+        rows = [compare_threads(steps, pool) for steps in (STEPS, 1)]
+    print_table("Speed-up on two cores, at 1024 members", rows)
+
     peer = find_spec("exponax") is not None
     if not peer:
         print('For the peer: pip install -e ".[exponax]"\n')
@@ -82,12 +109,3 @@ if __name__ == "__main__":
         cases = [(32, 8), (32, 32), (32, 128), (32, 1024), (16, 32), (64, 32)]
         rows = [compare(grid, members, peer) for grid, members in cases]
         print_table("Microseconds per member and step, on one core", rows)
-
-    model = NavierStokes()
-    states = ensemble(model, 1024)
-    rows = []
-    for steps in (STEPS, 1):
-        calls = {threads: partial(model.advance, states, steps, threads) for threads in (1, 2)}
-        seconds = median_seconds(calls, rounds=900 // (steps + 4))
-        rows.append({"steps per call": steps, "speed-up": f"{seconds[1] / seconds[2]:.2f}"})
-    print_table("Two threads against one, at 1024 members", rows)
