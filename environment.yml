@@ -11,7 +11,7 @@ dependencies:
   - pyfftw>=0.15
   - pyyaml>=6.0
   - scipy>=1.14
-  - snakemake>=9.13
+  - snakemake>=9.27
   - threadpoolctl>=3.5
   - xarray>=2025.1
   - hypothesis>=6.100

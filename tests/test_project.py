@@ -61,7 +61,8 @@ def test_snakemake_lints_nothing_but_the_explained_exception(tmp_path):
 @pytest.mark.full_run
 def test_the_real_run_gives_the_documented_verdicts():
     claims = json.loads((ROOT / "results/claims.json").read_text())["claims"]
-    rows = re.findall(r"^\| (\d) \| `\w+` .*?\| (\D+?) \|", (ROOT / "README.md").read_text(), re.M)
+    lines = re.findall(r"^\| \d \|.*", (ROOT / "README.md").read_text(), re.M)
+    rows = [[cell.strip() for cell in line.split("|")[1:]] for line in lines]
     assert len(rows) == 9
-    for figure, verdict in rows:
+    for figure, _, _, _, verdict, *_ in rows:
         assert {claim["verdict"] for claim in claims if claim["figure"] == int(figure)} == {verdict}

@@ -25,6 +25,8 @@ from enkfpaper.validation import benchmark_config
 LARGE_ENSEMBLE = 1024
 # The values of the wildcard `part`: subfolders of the results, each with its own config.
 PARTS = ("", "large_ensemble/", "studies/", "validation/", "recomputed/")
+# The subfolders of the rules that have no such wildcard.
+FIXED_PARTS = {"validation": "validation/", "reproducibility": "recomputed/"}
 # Each job is a process of its own. -P keeps a user's files from shadowing modules.
 COMMAND = (
     '"$ENKFPAPER_PYTHON" -P -m enkfpaper.pipeline {params.job:q} --threads {threads} '
@@ -103,7 +105,7 @@ class Plan:
         key = (stage, *wildcards.items())
         if key not in self._specs:
             named = dict(wildcards.items())
-            folder = self.folder(named.pop("part", _FIXED_PARTS.get(stage, "")))
+            folder = self.folder(named.pop("part", FIXED_PARTS.get(stage, "")))
             try:
                 self._specs[key] = getattr(specs, stage)(folder, **named)
             except KeyError as name:
@@ -141,9 +143,6 @@ class Plan:
                 lines = log.read_text(encoding="utf-8", errors="replace").splitlines()
                 for line in filter(lambda line: line.startswith("error: "), lines):
                     print(line, file=sys.stderr)
-
-
-_FIXED_PARTS = {"validation": "validation/", "reproducibility": "recomputed/"}
 
 
 def _claim(results: Path) -> str:
