@@ -1,6 +1,8 @@
 """The whole workflow on a tiny config, in a copy of the checkout at an awkward path."""
 
+import html
 import json
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -104,9 +106,14 @@ def test_changing_code_reruns_what_used_it(checkout, file, expected):
 def test_the_report_is_one_page_with_claims_first_and_text_as_text(checkout):
     checkout.run("--report", "report.html")
     page = (checkout / "report.html").read_text()
-    front = page[page.index("Does the paper hold?") :]
+    front, results = (
+        json.loads(re.search(f'var {name} = (["{{].*);', page)[1])
+        for name in ("workflow_desc", "results")
+    )
     assert front.index("not reproduced") < front.index("Section 7.3") < front.index("&lt;b&gt;")
-    assert front.count("data:image/png") >= 6
+    shown = [html.unescape(path) for path in re.findall('data-path="(.*?)"', front)]
+    assert [results[path]["data_uri"][:14] for path in shown] == ["data:image/png"] * 6
+    assert "System Message" not in front
     assert "10% of $x_1 <b>" not in page
     assert "<script src=" not in page
 

@@ -90,4 +90,9 @@ class ClaimsPage:
     def run_times(self) -> Section:
         runs = [[n, describe(settings_of(s)), s.wall_seconds] for n, s in self.scores.items()]
         checks = [[n, CHECKS[n].title, data.wall_seconds] for n, data in self.theory.items()]
-        return Section("Settings and run times", "", ["Run", "Settings", "Seconds"], runs + checks)
+        return Section(
+            "Settings and run times",
+            "Wall time, beside whatever else was running.",
+            ["Run", "Settings", "Seconds"],
+            runs + checks,
+        )
