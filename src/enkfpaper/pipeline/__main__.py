@@ -33,7 +33,7 @@ def main(arguments: list[str]) -> int:
     files = jobs.Files(inputs, given.outputs, given.threads, digest(given.order))
     order = dict(given.order)
     stage = order.pop("stage")
-    subject = order.pop("subject", None) or f"{stage} {given.log.stem}"
+    subject = order.pop("subject", None) or " ".join(dict.fromkeys([stage, given.log.stem]))
     for key in ("code", "data_digest"):  # They are there to trigger reruns.
         order.pop(key, None)
 
