@@ -1,9 +1,7 @@
 """Lorenz '63 with 10 members over many seeds, ours beside DAPPER's: its error has a long tail."""
 
-import dapper.tools.progressbar
 import numpy as np
-from dapper.da_methods import EnKF
-from dapper.mods.Lorenz63.sakov2012 import HMM
+from dapper_enkf import dapper_rmse
 
 from enkfpaper import twin_experiment
 from enkfpaper.validation import BENCHMARKS, rmse_after
@@ -17,15 +15,10 @@ def ours(seed):
 
 
 def theirs(seed):
-    dapper.set_seed(seed + 1)  # It does not take 0.
-    method = EnKF("PertObs", N=10, infl=1.04)
-    method.assimilate(HMM, *HMM.simulate(), liveplots=False)
-    method.stats.average_in_time()
-    return method.avrgs.err.rms.a.val
+    return dapper_rmse("Lorenz63.sakov2012", 10, 1.04, seed + 1)  # It does not take 0.
 
 
 if __name__ == "__main__":
-    dapper.tools.progressbar.disable_progbar = True
     for name, run in (("ours", ours), ("DAPPER", theirs)):
         errors = np.array([run(seed) for seed in range(SEEDS)])
         mean = f"{errors.mean():.3f} ± {errors.std() / SEEDS**0.5:.3f}"

@@ -6,6 +6,7 @@ also keeps its default statistics there, which include rank histograms and highe
 
 from importlib.util import find_spec
 
+from dapper_enkf import dapper_rmse
 from timing import median_seconds, one_core, print_table
 
 from enkfpaper import twin_experiment
@@ -19,23 +20,10 @@ def ours(ensemble_mb):
     return rmse_after(result, BENCHMARK.burn_in)
 
 
-def dapper():
-    import dapper.tools.progressbar
-    from dapper.da_methods import EnKF
-    from dapper.mods.Lorenz96.sakov2008 import HMM
-
-    dapper.tools.progressbar.disable_progbar = True
-    dapper.set_seed(3000)
-    method = EnKF("PertObs", N=40, infl=1.06)
-    method.assimilate(HMM, *HMM.simulate(), liveplots=False)
-    method.stats.average_in_time()
-    return method.avrgs.err.rms.a.val
-
-
 if __name__ == "__main__":
     calls = {"ours": lambda: ours(0), "ours, with ranks and CRPS": lambda: ours(100)}
     if find_spec("dapper"):
-        calls["DAPPER"] = dapper
+        calls["DAPPER"] = lambda: dapper_rmse("Lorenz96.sakov2008", 40, 1.06, seed=3000)
     else:
         print('For the peer: pip install -e ".[dapper]"\n')
     with one_core():
