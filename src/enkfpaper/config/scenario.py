@@ -68,7 +68,7 @@ class Scenario:
 
     @classmethod
     def build(cls, settings: Mapping[str, Any]) -> Self:
-        """Validate each block by itself; `consistency.check` looks at them together."""
+        """Validate each block by itself; `consistency.resolve` looks at them together."""
         refuse_unknown_keys(settings, KEYS)
         settings = override(DEFAULTS, settings)
         parts = Run(**{key: settings[key] for key in Run.model_fields if key in settings}).dump()

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from numpy.random import Generator
 
-from enkfpaper.arrays import Array
+from enkfpaper.arrays import Array, row_mean
 from enkfpaper.filters.base import EnsembleFilter, Observation
 from enkfpaper.filters.gain import Gain
 
@@ -15,6 +15,6 @@ class DEnKF(EnsembleFilter):
     supports: ClassVar[tuple[str, ...]] = ("additive_inflation", "multiplicative_inflation")
 
     def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        innovations = observation.values - observation.of(state + state.mean(axis=0)) / 2
+        innovations = observation.values - observation.of(state + row_mean(state)) / 2
         gain = Gain(self.anomalies(state), observation, self.additive_inflation)
         return state + gain.implicit(innovations)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from enkfpaper.arrays import Array
+from enkfpaper.arrays import Array, row_mean
 from enkfpaper.filters.base import EnsembleFilter, Observation
 
 
@@ -11,7 +11,7 @@ class ETKF(EnsembleFilter):
     """The symmetric square-root filter: the Kalman update of mean and covariance, with no noise."""
 
     def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        mean, anomalies = state.mean(axis=0), self.anomalies(state)
+        mean, anomalies = row_mean(state), self.anomalies(state)
         std = observation.variance**0.5
         left, singular, right = np.linalg.svd(observation.of(anomalies) / std, full_matrices=False)
         innovation = (observation.values - observation.of(mean)) / std

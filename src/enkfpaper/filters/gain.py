@@ -61,7 +61,7 @@ class Gain:
         return False
 
     def _add_observed(self, increments: Array, values: Array) -> None:
-        """increments += H^T values. Gathering columns is several times faster than scattering."""
+        """increments += H^T values. It gathers columns, as NumPy scatters them slowly."""
         components, dimension = self.observation.components, increments.shape[1]
         if not len(components):
             return

@@ -18,7 +18,7 @@ from enkfpaper.pipeline.fingerprint import digest
 
 
 def main(arguments: list[str]) -> int:
-    gc.set_threshold(200_000)  # Collecting during the imports is a fifth of their time.
+    gc.set_threshold(200_000)  # The imports make many objects and little garbage.
     from enkfpaper.pipeline import jobs
 
     parser = argparse.ArgumentParser()
@@ -69,4 +69,4 @@ if __name__ == "__main__":
     status = main(sys.argv[1:])
     logging.shutdown()
     sys.stdout.flush()
-    os._exit(status)  # All is written, and unloading the libraries takes a fifth of a short job.
+    os._exit(status)  # All is written, so skip unloading the libraries.

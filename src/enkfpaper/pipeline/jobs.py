@@ -33,7 +33,7 @@ class Files:
         return self.outputs[0].with_name(f".{self.outputs[0].stem}.checkpoint")
 
     def open(self, *kinds: str) -> list[xr.Dataset]:
-        """The inputs, which must be of these kinds, in any order."""
+        """The inputs, in the order of `specs.py`. Each must be of one of these kinds."""
         datasets = [open_result(path) for path in self.inputs]
         for path, dataset in zip(self.inputs, datasets, strict=True):
             if dataset.attrs["kind"] not in kinds:
@@ -58,10 +58,6 @@ class Files:
         save(figure, self.outputs)
 
 
-def _of_kind(datasets: list[xr.Dataset], kind: str) -> xr.Dataset | None:
-    return next((dataset for dataset in datasets if dataset.attrs["kind"] == kind), None)
-
-
 def _diverged(error: DivergenceError) -> xr.Dataset:
     return xr.Dataset(attrs={"diverged_at": error.time, "failure": str(error)})
 
@@ -79,7 +75,7 @@ def truth(files: Files, settings: Tree) -> None:
 def observations(files: Files, settings: Tree) -> None:
     from enkfpaper.stages.observations import observe
 
-    signal = _of_kind(files.open("truth"), "truth")
+    signal = next(iter(files.open("truth")), None)
     if signal is not None and "failure" in signal.attrs:
         files.write(signal, "observations", settings)
     else:
@@ -115,8 +111,8 @@ def filter_run(files: Files, settings: Tree) -> None:
 def scores(files: Files) -> None:
     from enkfpaper.stages.scores import score
 
-    run, *others = files.open("run", "truth")
-    files.write(score(run, _of_kind(others, "truth")), "scores", settings_of(run))
+    run, *signal = files.open("run", "truth")
+    files.write(score(run, signal[0] if signal else None), "scores", settings_of(run))
 
 
 def figure(files: Files, title: str) -> None:

@@ -33,7 +33,7 @@ def _schedule(
             present = ~np.isnan(values)
             complete = present.all()
         seen = present[row]
-        if complete:  # The usual case, and much the faster.
+        if complete:  # The usual case, which needs no copies.
             yield step, Observation(components, values[row], variance, continuous)
         elif seen.any():
             yield step, Observation(components[seen], values[row, seen], variance, continuous)

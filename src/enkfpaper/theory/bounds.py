@@ -6,11 +6,10 @@ import numpy as np
 
 from enkfpaper.arrays import Array, stream
 from enkfpaper.claims.claim import INCONCLUSIVE, NOT_REPRODUCED, REPRODUCED, Claim, verdict_of
-from enkfpaper.filters.base import Observation
 from enkfpaper.filters.enkf import EnKF
 from enkfpaper.stages.loop import assimilate
-from enkfpaper.theory.cases import HORIZON, Setup, dissipation, symmetric_jacobian
-from enkfpaper.theory.finding import Curve, Finding, Panel, monte_carlo, slope
+from enkfpaper.theory.cases import HORIZON, Setup, dissipation, observing_all, symmetric_jacobian
+from enkfpaper.theory.finding import Curve, Finding, Panel, log_rms_slope, monte_carlo
 
 MEMBERS = 5
 INTERVAL = 0.05  # h
@@ -54,15 +53,12 @@ def _errors(
     method = EnKF(members=MEMBERS, additive_inflation=inflation)
     gap = 1 if continuous else setup.cases[name].steps(INTERVAL)
     variance = noise**2 / (model.dt if continuous else 1)
-    everything, seen = np.arange(model.dimension), truth[::gap]
+    seen = truth[::gap]
     for trial in range(setup.trials_for(name)):
         rng = stream(setup.seed, "bounds", trial)
         start = method.start(model, truth[0], _initial_std(setup, name), rng)
         data = seen[1:] + variance**0.5 * rng.standard_normal(seen[1:].shape)
-        schedule = (
-            (gap * j, Observation(everything, values, variance, continuous))
-            for j, values in enumerate(data, start=1)
-        )
+        schedule = observing_all(data, gap, variance, continuous)
         analyses = [cycle.analysis for cycle in assimilate(model, method, start, schedule, rng)]
         yield np.array([start, *analyses]) - seen[:, None]
 
@@ -154,11 +150,12 @@ def counterexample(setup: Setup, name: str = "lorenz96") -> Finding:
     return Finding(claims, {name: _panel(setup, name, MEAN_SQUARE, "beta", **curves)})
 
 
-def small_noise(setup: Setup, inflation: float = 0.25) -> Finding:
+def small_noise(setup: Setup) -> Finding:
+    inflation = 0.25
     fewer, name = setup._replace(trials=setup.trials // 4), "lorenz96"
     squares = [_squares(_errors(fewer, name, noise, inflation))[:, -1] for noise in SMALL_NOISES]
     error = monte_carlo("measured", np.transpose(squares), "points")
-    order = slope(np.log(SMALL_NOISES), np.log(error.values) / 2)
+    order = log_rms_slope(np.log(SMALL_NOISES), error.values)
     claim = Claim(
         "small_noise",
         "the error is of order γ, Lorenz '96",

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from enkfpaper.arrays import Array, stream
+from enkfpaper.arrays import Array
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.filters.base import Observation
 from enkfpaper.models.base import Model
 from enkfpaper.models.lorenz63 import Lorenz63
 from enkfpaper.models.lorenz96 import Lorenz96
 from enkfpaper.models.navier_stokes import NavierStokes
-from enkfpaper.stages.layout import component_axis, time_axis, variable
-from enkfpaper.stages.truth import trajectory
+from enkfpaper.stages.loop import Schedule
+from enkfpaper.stages.truth import simulate_truth
 
 SPIN_UP = 10.0  # The theorems want a truth on the attractor.
 HORIZON = 1.0
@@ -52,6 +54,13 @@ class Setup(NamedTuple):
         return self.truths[name]["truth"].to_numpy()
 
 
+def observing_all(data: Array, gap: int, variance: float, continuous: bool) -> Schedule:
+    """The rows of `data` as observations with H = I, at steps gap, 2 gap, and so on."""
+    everything = np.arange(data.shape[1])
+    for j, values in enumerate(data, start=1):
+        yield gap * j, Observation(everything, values, variance, continuous)
+
+
 def symmetric_jacobian(model: Model, state: Array | float) -> Array:
     """The symmetric part of DF. F is quadratic, so central differences of any size are exact."""
     identity = np.eye(model.dimension)
@@ -70,17 +79,14 @@ def truth_with_rates(case: Case, seed: int) -> xr.Dataset:
     As <B(e, e), e> = 0, (1/2) d|e|^2/dt = <DF(u) e, e> exactly. That is at most beta |e|^2, and at
     most strong_beta |e|^2 - <A e, e> / 2, which the paper's 2 (cR)^2 / lambda also satisfies.
     """
-    model, law = case.model, case.model.initial_law()
-    start = law.centre + law.truth_std * stream(seed, "truth").standard_normal(model.dimension)
-    states = trajectory(model, model.advance(start, case.steps(SPIN_UP)), case.steps(HORIZON))
+    model = case.model
+    block = {"name": type(model), **model.dump()}
+    settings = {"model": block, "initial": {"spin_up": case.steps(SPIN_UP)}}
+    truth = simulate_truth(Scenario.build(settings | {"seed": seed, "duration": HORIZON}))
     half_a, rates = dissipation(case) / 2, []
-    for state in states[:: case.steps(RATE_INTERVAL)]:
+    for state in truth["truth"].to_numpy()[:: case.steps(RATE_INTERVAL)]:
         stretching = symmetric_jacobian(model, state)
         rates.append(np.linalg.eigvalsh([stretching, stretching + half_a])[:, -1])
     # Half the largest change between samples covers the times between them.
     beta, strong_beta = np.max(rates, axis=0) + np.abs(np.diff(rates, axis=0)).max(axis=0) / 2
-    return xr.Dataset(
-        {"truth": variable("time component", states, "the true state")},
-        time_axis(model, np.arange(len(states))) | component_axis(model),
-        attrs={"beta": beta, "strong_beta": strong_beta},
-    )
+    return truth.assign_attrs(beta=beta, strong_beta=strong_beta)

@@ -11,7 +11,7 @@ from enkfpaper.models.tangent import advance_with_tangents
 from enkfpaper.stages.loop import assimilate
 from enkfpaper.stages.truth import trajectory
 from enkfpaper.theory.cases import Setup, dissipation
-from enkfpaper.theory.finding import Z_99, Curve, Finding, Panel, slope
+from enkfpaper.theory.finding import Z_99, Curve, Finding, Panel, log_rms_slope
 
 LORENZ63_EXPONENTS = (0.906, 0, -14.572)  # Sprott
 LORENZ96_POSITIVE = 13
@@ -130,7 +130,7 @@ def free_covariance(
         return np.array([method.moments(cycle.analysis)[1].sum() for cycle in cycles])
 
     ekf, ensemble = trace(linearised or ExtendedKalman()), trace(sampled or EnKF())
-    rate = slope(times, np.log(ekf) / 2)
+    rate = log_rms_slope(times, ekf)
     # The members end in the absorbing ball of radius |f| / lambda, which bounds their variance.
     forcing = case.model.tendency(np.atleast_2d(case.origin))
     ceiling = (np.linalg.norm(forcing) / np.linalg.eigvalsh(dissipation(case))[0]) ** 2

@@ -57,5 +57,6 @@ def monte_carlo(
     return Curve(label, samples.mean(axis=0), style, margin)
 
 
-def slope(x: Array, y: Array) -> float:
-    return float(np.polyfit(x, y, 1)[0])
+def log_rms_slope(x: Array, mean_squares: Array) -> float:
+    """The slope of log sqrt(mean_squares): a rate against time, an order against a logarithm."""
+    return float(np.polyfit(x, np.log(mean_squares) / 2, 1)[0])

@@ -7,12 +7,11 @@ from numpy.random import Generator
 
 from enkfpaper.arrays import Array, stream
 from enkfpaper.claims.claim import Claim, verdict_of
-from enkfpaper.filters.base import Observation
 from enkfpaper.filters.enkf import EnKF
 from enkfpaper.stages.loop import assimilate
 from enkfpaper.stages.truth import trajectory
-from enkfpaper.theory.cases import Setup
-from enkfpaper.theory.finding import Curve, Finding, Panel, monte_carlo, slope
+from enkfpaper.theory.cases import Setup, observing_all
+from enkfpaper.theory.finding import Curve, Finding, Panel, log_rms_slope, monte_carlo
 
 DT, STEPS = 2.0**-13, 2**12  # The continuous filter's step, up to T = 1/2.
 GAPS = 2 ** np.arange(3, 9)  # h / DT
@@ -35,20 +34,15 @@ def continuous_limit(setup: Setup, powers: tuple[float, float] = (1, 2)) -> Find
     model = setup.cases["lorenz96"].model.replace(dt=DT)
     truth = trajectory(model, setup.truth("lorenz96")[0], STEPS)
     method = EnKF(members=MEMBERS, scheme="euler_maruyama")
-    everything = np.arange(model.dimension)
 
     def final(start: Array, path: Array, gap: int, power: float) -> Array:
         # Standardised increments over `gap` steps: of B in row 0, of each member's W after it.
         noise = path.reshape(-1, gap, *path.shape[1:]).sum(axis=1) / np.sqrt(gap)
         variance = (gap * DT) ** -power
         data = truth[gap::gap] + variance**0.5 * noise[:, 0]
-        schedule = (
-            (gap * j, Observation(everything, values, variance, continuous=gap == 1))
-            for j, values in enumerate(data, start=1)
-        )
-        for cycle in assimilate(
-            model, method, start, schedule, cast(Generator, _Replay(noise[:, 1:]))
-        ):
+        schedule = observing_all(data, gap, variance, continuous=gap == 1)
+        replay = cast(Generator, _Replay(noise[:, 1:]))
+        for cycle in assimilate(model, method, start, schedule, replay):
             state = cycle.analysis
         return state
 
@@ -67,7 +61,7 @@ def continuous_limit(setup: Setup, powers: tuple[float, float] = (1, 2)) -> Find
         ("continuous_filter", "free_run"), powers, distances, strict=True
     ):
         curve, target = monte_carlo("measured", squares, "points"), name.replace("_", " ")
-        order = slope(np.log(h), np.log(curve.values) / 2)
+        order = log_rms_slope(np.log(h), curve.values)
         finding.claims.append(
             Claim(
                 f"continuous_limit.{name}",
