@@ -1,5 +1,7 @@
 import json
 
+import netCDF4
+import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -13,14 +15,22 @@ from enkfpaper.config.consistency import resolve
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
 
-OLD = DATA / "format_1"
+OLD, SECOND = DATA / "format_1", DATA / "format_1_dccf200"
 
 
-@pytest.mark.parametrize("kind", ["truth", "observations", "run", "scores", "theory", "sweep"])
-def test_format_1_opens_whole(kind):
-    with open_result(OLD / f"{kind}.nc") as dataset:
-        assert (dataset.kind, dataset.format_version) == (kind, 1)
-        xr.testing.assert_identical(dataset.load(), xr.load_dataset(OLD / f"{kind}.nc"))
+@pytest.mark.parametrize("path", sorted(DATA.glob("format_1*/*.nc")), ids=lambda path: path.stem)
+def test_released_files_open_whole(path):
+    with open_result(path) as dataset, netCDF4.Dataset(path) as stored:
+        stored.set_auto_mask(False)
+        assert path.stem.endswith(dataset.kind)
+        assert dataset.attrs.keys() == set(stored.ncattrs()) - {"coordinates"}
+        assert dataset.variables.keys() == stored.variables.keys()
+        for name, variable in stored.variables.items():
+            expected = variable[...]
+            if " since " in getattr(variable, "units", ""):
+                dates = netCDF4.num2date(expected, variable.units, only_use_cftime_datetimes=False)
+                expected = dates.astype("datetime64[us]")
+            np.testing.assert_array_equal(dataset[name], expected)
 
 
 def test_format_1_still_feeds_the_next_stage():
@@ -28,6 +38,17 @@ def test_format_1_still_feeds_the_next_stage():
         open_result(OLD / f"{kind}.nc") for kind in ("truth", "observations", "run", "scores")
     )
     assert_extends(run_filter(resolve(settings_of(run)), data), run)
+    xr.testing.assert_allclose(score(run, truth), scores, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["twin", "dated"])
+def test_the_second_releases_files_still_feed_the_next_stage(name):
+    data, run, scores = (
+        open_result(SECOND / f"{name}_{kind}.nc") for kind in ("observations", "run", "scores")
+    )
+    truth = open_result(SECOND / "truth.nc") if name == "twin" else None
+    again = run_filter(resolve(settings_of(run)), data)
+    xr.testing.assert_allclose(again[list(run.data_vars)], run, rtol=1e-6)
     xr.testing.assert_allclose(score(run, truth), scores, rtol=1e-12)
 
 
