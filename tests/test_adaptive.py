@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from enkfpaper import EnkfError, Observation, twin_experiment
 from enkfpaper.filters import adaptive
 from enkfpaper.filters.enkf import EnKF
-from enkfpaper.observing.linear_maps import Dense, Picks
+from enkfpaper.observing.linear_maps import Dense, Selection
 
 FIVE = {
     "duration": 20,
@@ -48,7 +48,7 @@ def test_the_thresholds_come_from_one_analysis_of_the_climatology():
     root, h = default_rng(0).normal(size=(5, 5)), np.eye(5)[[0, 4]]
     c = root.T @ root
     error = np.trace(c - c @ h.T @ np.linalg.solve(h @ c @ h.T + 0.01 * np.eye(2), h @ c))
-    for operator in (Picks(np.array([0, 4]), 1.0, 5), Dense(h)):
+    for operator in (Selection(np.array([0, 4]), 1.0, 5), Dense(h)):
         found = adaptive.thresholds(root, operator, 0.01, 6)
         assert found == pytest.approx(((error / 0.01 + 4) ** 0.5, 6 * error / 10))
 

@@ -31,7 +31,9 @@ def method(name, **settings):
 
 def problem(operator, members, continuous=False):
     rng = default_rng(1)
-    components = Observations(operator=operator, radius=2).instrument(MODEL, None, None).picked
+    components = (
+        Observations(operator=operator, radius=2).observation_model(MODEL, None, None).picked
+    )
     observation = Observation(components, rng.normal(size=len(components)), 0.3, continuous)
     ensemble = rng.normal(size=(members, MODEL.dimension))
     return ensemble, observation, np.eye(MODEL.dimension)[components]

@@ -73,8 +73,8 @@ def test_the_gain_in_both_spaces_and_both_schemes(path, seed, operator, noise, m
     method = {"members": members, "additive_inflation": np.diag(a)}
     scenario = resolve(problem.settings | {"filter": method})
     state = width * default_rng(seed).normal(size=(members, len(a)))
-    seen, instrument = ~np.isnan(y := problem.data[0]), scenario.instrument
-    observation = instrument.observation(y[None, instrument.order])
+    seen, observation_model = ~np.isnan(y := problem.data[0]), scenario.observation_model
+    observation = observation_model.observation(y[None, observation_model.order])
     gain = gain_of(scenario.filter, state, scenario.filter.anomalies(state), observation)
 
     h, gamma = problem.h[seen], problem.gamma[np.ix_(seen, seen)]
@@ -184,7 +184,7 @@ def test_stations_see_the_velocity_of_a_known_flow():
         block = {"operator": "stations", "stations": stations}
         a, b = np.pi * np.transpose(points)
         velocity = np.pi * np.array([-2 * np.sin(a) * np.sin(2 * b), -np.cos(a) * np.cos(2 * b)])
-        operator = resolve({"model": model, "observations": block}).instrument.operator
+        operator = resolve({"model": model, "observations": block}).observation_model.operator
         assert_allclose(operator(state), velocity.T.ravel(), atol=1e-12)
 
 
@@ -210,7 +210,7 @@ def test_matrices_and_centres_may_be_files(tmp_path):
         {"model": model, "initial": {"centre": tmp_path / "c.npy"}, "observations": block}
     )
     assert (scenario.model.matrix, scenario.initial.centre) == ([[0, 1.5], [-1.5, 0]], [1, 2])
-    assert scenario.instrument.operator(np.ones(2)) == [3]
+    assert scenario.observation_model.operator(np.ones(2)) == [3]
     with pytest.raises(EnkfError, match="give one row or one column"):
         resolve({"model": model, "model_noise": tmp_path / "m.csv"})
 

@@ -70,7 +70,7 @@ def test_each_local_analysis_is_the_dense_formula(seed, half_width):
     scenario = resolve({"model": Lorenz96(size=12), "observations": block, "filter": method})
     state, y = rng.normal(size=(5, 12)), np.append(rng.normal(size=8), np.nan)
     scenario.filter.prepare_for(scenario.problem(state[0], state[0]), 1)
-    observation = scenario.instrument.observation(y[None, scenario.instrument.order])
+    observation = scenario.observation_model.observation(y[None, scenario.observation_model.order])
     found = scenario.filter.analyse(state, observation, None)
 
     mean, h = state.mean(axis=0), np.eye(12)[listed[:8]]

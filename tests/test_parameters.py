@@ -107,7 +107,10 @@ def test_the_new_keys_layer_and_sweep():
     project = resolve_project(
         top, {"scenarios": scenarios, "sweeps": {"s": {"base": "a", "vary": vary}}}
     )
-    assert (project.scenarios["b"].estimate, project.scenarios["b"].instrument.covariance) == (
+    assert (
+        project.scenarios["b"].estimate,
+        project.scenarios["b"].observation_model.covariance,
+    ) == (
         {},
         4,
     )

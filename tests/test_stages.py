@@ -64,7 +64,7 @@ def test_initial_laws_and_ring_follow_the_readings():
     ]
     assert np.cov(standardised) == pytest.approx(np.eye(3), abs=0.15)
     assert data.sizes["observed"] == 68
-    assert resolve({"observations": {"operator": "high"}}).instrument.operator.size == 892
+    assert resolve({"observations": {"operator": "high"}}).observation_model.operator.size == 892
 
 
 @pytest.mark.parametrize("name", FIGURES)

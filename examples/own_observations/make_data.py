@@ -1,4 +1,4 @@
-"""Stand in for an instrument: x and z of Lorenz '63 every 0.1, with noise and gaps."""
+"""Stand in for an observation_model: x and z of Lorenz '63 every 0.1, with noise and gaps."""
 
 import numpy as np
 import xarray as xr

@@ -7,7 +7,7 @@ from enkfpaper import Lorenz63, open_result
 
 
 def measure(noise):
-    """Stand in for an instrument: Lorenz '63 every 0.1."""
+    """Stand in for an observation_model: Lorenz '63 every 0.1."""
     model, counts = Lorenz63(dt=0.01), np.arange(1, 51)
     values = np.array([model.advance([1.0, -1.0, 25.0], 10 * j) for j in counts])
     values += noise * np.random.default_rng(1).standard_normal(values.shape)

@@ -40,7 +40,7 @@ def _sizes(scenario: Scenario) -> tuple[int, int]:
     listed = block.components if block.kind == "components" else None
     if listed and len(set(listed)) == len(listed) and not correlated:
         return len(listed), 0
-    p, method = scenario.instrument.operator.size, scenario.filter
+    p, method = scenario.observation_model.operator.size, scenario.filter
     adaptive = isinstance(method, AdaptiveFilter) and method.adaptive_inflation
     linearised = method.additive_inflation or adaptive or not isinstance(method, EnsembleFilter)
     stored = block.kind in ("matrix", "stations")

@@ -18,7 +18,7 @@ from enkfpaper.models.base import InitialLaw, Model
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.parameters import Prior
-from enkfpaper.observing.instrument import Instrument
+from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.settings import Observations
 
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
@@ -98,9 +98,9 @@ class Scenario:
         return self.initial.law(self.model)
 
     @cached_property
-    def instrument(self) -> Instrument:
+    def observation_model(self) -> ObservationModel:
         law = self.law
-        return self.observations.instrument(
+        return self.observations.observation_model(
             self.model, np.array(law.centre), np.array(law.truth_std)
         )
 
@@ -116,7 +116,7 @@ class Scenario:
         inflation = self._inflation()
         return Problem(
             Dynamics(self.forecast_model, sigma, rng, self.estimate),
-            self.instrument,
+            self.observation_model,
             np.append(mean, means),
             np.append(std, stds),
             inflation if isinstance(inflation, float) else np.append(inflation, 0 * means),

@@ -14,14 +14,14 @@ from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.settings import optional
 from enkfpaper.filters.base import EnsembleFilter, Problem
 from enkfpaper.models.dynamics import CLIMATE_SAMPLES, Dynamics
-from enkfpaper.observing.linear_maps import Dense, Picks
+from enkfpaper.observing.linear_maps import Dense, Selection
 from enkfpaper.observing.observation import Observation
 
 
 def climatology(problem: Problem) -> Array:
     """An (n, d) root of a free run's covariance. It has its own stream, so no other draw moves."""
     given, rng = problem.dynamics, stream(problem.seed, "climatology")
-    sigma = 0 if given.kick is None else given.kick / given.dt**0.5
+    sigma = 0 if given.noise_std is None else given.noise_std / given.dt**0.5
     start = problem.mean.copy()
     start[: given.size] += (problem.std * rng.standard_normal(len(start)))[: given.size]
     return (
@@ -31,13 +31,13 @@ def climatology(problem: Problem) -> Array:
 
 
 def thresholds(
-    climate: Array, h: Picks | Dense, variance: float, members: int
+    climate: Array, h: Selection | Dense, variance: float, members: int
 ) -> tuple[float, float]:
     """M1 and M2, from Err: the trace of the covariance after one analysis of the climatology."""
     left, singular, _ = np.linalg.svd(seen := h.apply(climate) / variance**0.5, full_matrices=False)
     removed = singular**2 / (1 + singular**2) @ np.square(left.T @ climate).sum(axis=1)
     error = max(0, np.square(climate).sum() - removed)
-    norm = np.max(h.scale) if isinstance(h, Picks) else np.linalg.norm(h.matrix, 2)
+    norm = np.max(h.scale) if isinstance(h, Selection) else np.linalg.norm(h.matrix, 2)
     return math.sqrt(norm**2 * error / variance + 2 * seen.shape[1]), members * error / (
         2 * members - 2
     )
@@ -45,7 +45,7 @@ def thresholds(
 
 def inflation(
     anomalies: Array,
-    h: Picks | Dense,
+    h: Selection | Dense,
     innovations: Array,
     variance: float,
     limits: tuple[float, float],
@@ -54,7 +54,7 @@ def inflation(
     theta = math.sqrt(np.vdot(innovations, innovations) / len(innovations) / variance)
     if theta <= limits[0] and np.vdot(anomalies, anomalies) / 2 <= limits[1]:  # That bounds Xi.
         return 0.0
-    if isinstance(h, Picks):
+    if isinstance(h, Selection):
         observed, rest = anomalies[:, h.components], np.delete(anomalies, h.components, axis=1)
     else:  # The span of H's rows takes the place of the observed components.
         _, singular, basis = np.linalg.svd(h.matrix, full_matrices=False)
@@ -76,7 +76,7 @@ class AdaptiveFilter(EnsembleFilter):
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        if self.adaptive_inflation and problem.instrument.continuous:
+        if self.adaptive_inflation and problem.observation_model.continuous:
             raise ConfigError("has no adaptive_inflation in continuous time; use discrete time")
         if self.adaptive_inflation and getattr(self, "lag", None) is not None:
             raise ConfigError("cannot smooth with adaptive_inflation; remove that, or lag")
@@ -85,7 +85,7 @@ class AdaptiveFilter(EnsembleFilter):
         super().prepare_for(problem, threads)
         if self.adaptive_inflation:
             self.counts["adaptive_steps"] = 0
-            if self.adaptive_thresholds is None and problem.instrument.operator.size:
+            if self.adaptive_thresholds is None and problem.observation_model.operator.size:
                 vars(self)["_climate"] = climatology(problem)
 
     def adaptive_amount(self, state: Array, observation: Observation, innovations: Array) -> float:
@@ -98,7 +98,7 @@ class AdaptiveFilter(EnsembleFilter):
         self.counts["adaptive_steps"] += amount > 0
         return amount
 
-    def _limits(self, h: Picks | Dense, variance: float) -> tuple[float, float]:
+    def _limits(self, h: Selection | Dense, variance: float) -> tuple[float, float]:
         """Worked out again only when H or Gamma changes, as at a gap."""
         key = variance, h if isinstance(h, Dense) else np.append(h.components, h.scale).tobytes()
         if vars(self).get("_last", [None])[0] != key:

@@ -14,8 +14,8 @@ from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.base.numbers import Sizes
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.models.dynamics import Dynamics
-from enkfpaper.observing.instrument import Instrument
 from enkfpaper.observing.observation import Observation
+from enkfpaper.observing.observation_model import ObservationModel
 
 MEMBERS_PER_THREAD = 256
 
@@ -24,7 +24,7 @@ class Problem(NamedTuple):
     """All that a filter may know, apart from the observed values. d counts the parameters too."""
 
     dynamics: Dynamics
-    instrument: Instrument
+    observation_model: ObservationModel
     mean: Array  # (d,), with `std` the initial law.
     std: Array
     inflation: Array | float  # The diagonal of A.
@@ -80,7 +80,9 @@ class Filter(Settings):
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse the problems that this filter does not support."""
-        self.check(problem.instrument.continuous, problem.instrument.operator.size > 0)
+        self.check(
+            problem.observation_model.continuous, problem.observation_model.operator.size > 0
+        )
 
     def check(self, continuous: bool, observed: bool) -> None:
         """The part of that which a user's filter may extend."""
@@ -129,7 +131,7 @@ class SmoothingFilter(Filter):
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        if self.lag is not None and problem.instrument.continuous:
+        if self.lag is not None and problem.observation_model.continuous:
             raise ConfigError(f"has no lag, here {self.lag}, in continuous time; use discrete time")
         if self.lag is not None and np.any(problem.inflation):
             raise ConfigError(

@@ -26,13 +26,13 @@ class ExtendedKalman(InflatingFilter, SmoothingFilter):
     def forecast(self, model: Dynamics, state: Array, steps: int, threads: int) -> Array:
         mean, covariance, _ = parts(state)
         whole: Array = np.eye(len(mean))
-        stride = max(steps, 1) if model.kick is None else 1
+        stride = max(steps, 1) if model.noise_std is None else 1
         for done in range(0, steps, stride):
             flow = partial(model.flow, steps=stride, threads=threads, after=done)
             mean, images = linearise(flow, mean, np.abs(np.diag(covariance)) ** 0.5, is_flow=True)
             covariance, whole = images.T @ covariance @ images, whole @ images if done else images
-            if model.kick is not None:
-                covariance[np.diag_indices(model.size)] += model.kick**2
+            if model.noise_std is not None:
+                covariance[np.diag_indices(model.size)] += model.noise_std**2
         return np.vstack([mean, covariance, whole])
 
     def gain(self, state: Array, observation: Observation) -> tuple[Array, Array, Array]:

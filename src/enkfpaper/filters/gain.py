@@ -10,7 +10,7 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.filters.base import ContinuousFilter, Filter
 from enkfpaper.filters.general_gain import GeneralGain
 from enkfpaper.filters.stiffness import STIFF, Flags, reaches
-from enkfpaper.observing.linear_maps import Dense, Picks
+from enkfpaper.observing.linear_maps import Dense, Selection
 from enkfpaper.observing.observation import Observation, Whitened
 
 
@@ -76,7 +76,7 @@ class Gain:
 
 def inflated_part(
     method: Filter, state: Array, observation: Observation, inflation: Array | float
-) -> Picks | Dense | None:
+) -> Selection | Dense | None:
     """H, linearised at the estimate, for the terms with A. None if A = 0."""
     if not np.count_nonzero(inflation):
         return None

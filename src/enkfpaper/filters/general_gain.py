@@ -4,7 +4,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.filters.stiffness import STIFF, Flags, reaches
-from enkfpaper.observing.linear_maps import Dense, Picks, times
+from enkfpaper.observing.linear_maps import Dense, Selection, times
 
 
 def smaller_gram(rows: Array) -> Array:
@@ -13,7 +13,7 @@ def smaller_gram(rows: Array) -> Array:
 
 
 def whitener_of(
-    derivative: Picks | Dense | None, inflation: Array | float, noise: float
+    derivative: Selection | Dense | None, inflation: Array | float, noise: float
 ) -> Array | float:
     """W with W (H A H^T + R) W^T = I. With no inflation there is no need for H."""
     white = noise**-0.5 if derivative is None else derivative.whitener(inflation, noise)
@@ -29,7 +29,7 @@ class GeneralGain:
         seen: Array,
         noise: float,
         inflation: Array | float,
-        derivative: Picks | Dense | None,
+        derivative: Selection | Dense | None,
     ) -> None:
         """`root` is the (K, d) X, and `seen` the (K, p) Y that stands for X H^T."""
         self.root, self.seen, self.noise = root, seen, noise

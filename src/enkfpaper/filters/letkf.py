@@ -9,7 +9,7 @@ from enkfpaper.base.errors import ConfigError
 from enkfpaper.filters.base import EnsembleFilter, Problem, SmoothingFilter
 from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.localisation import Localisation, observed_positions
-from enkfpaper.models.places import Places
+from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.observation import Observation
 
 
@@ -41,12 +41,12 @@ class LETKF(SmoothingFilter, EnsembleFilter):
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        observed_positions(Places(problem.dynamics.model), problem.instrument.operator)
-        if np.ndim(problem.instrument.covariance) == 2:
+        observed_positions(LocalDomains(problem.dynamics.model), problem.observation_model.operator)
+        if np.ndim(problem.observation_model.covariance) == 2:
             raise ConfigError("cannot taper a full observations.covariance; use noise, or etkf")
 
     def prepare_for(self, problem: Problem, threads: int) -> None:
-        if problem.instrument.operator.size:
+        if problem.observation_model.operator.size:
             vars(self)["_localisation"] = Localisation(problem, self.half_width, threads)
 
     def analysis_work(self, dimension: int) -> tuple[float, int]:

@@ -8,10 +8,10 @@ import numpy as np
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.filters.base import Problem
-from enkfpaper.models.places import Places
+from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.operators import Components, Operator
 
-BLOCK = 40_000  # Numbers in the work of one block of places, so that it stays in cache.
+BLOCK = 40_000  # Numbers in the work of one block of local domains, so that it stays in cache.
 
 
 def gaspari_cohn(r: Array) -> Array:
@@ -22,14 +22,14 @@ def gaspari_cohn(r: Array) -> Array:
     return np.where(r <= 1, near, far)
 
 
-def observed_positions(places: Places, operator: Operator) -> Array:
+def observed_positions(domains: LocalDomains, operator: Operator) -> Array:
     """(p, k): where the operator's values lie."""
     positions = operator.positions
-    if isinstance(operator, Components) and (places.are_components or not operator.size):
-        positions = places.positions[operator.components]
-    if positions is None or positions.shape[1] != places.positions.shape[1]:
+    if isinstance(operator, Components) and (domains.are_components or not operator.size):
+        positions = domains.positions[operator.components]
+    if positions is None or positions.shape[1] != domains.positions.shape[1]:
         raise ConfigError(
-            f"needs each observed value's position, in {places.positions.shape[1]} coordinates; "
+            f"needs each observed value's position, in {domains.positions.shape[1]} coordinates; "
             "use "
             "the operator stations on the flow, or give observations.positions for a matrix or "
             "function"
@@ -37,16 +37,18 @@ def observed_positions(places: Places, operator: Operator) -> Array:
     return positions
 
 
-def _neighbours(places: Places, operator: Operator, half_width: float) -> tuple[Indices, Array]:
+def _neighbours(
+    domains: LocalDomains, operator: Operator, half_width: float
+) -> tuple[Indices, Array]:
     """The (n, q) values near each place, and their weights. Padding has the weight 0."""
     from scipy.spatial import KDTree
 
     def wrapped(positions: Array) -> Array:
-        periods = np.where(places.periods > 0, places.periods, 1)
-        return np.where(places.periods > 0, positions % periods % periods, positions)
+        periods = np.where(domains.periods > 0, domains.periods, 1)
+        return np.where(domains.periods > 0, positions % periods % periods, positions)
 
-    points = wrapped(places.positions)
-    tree = KDTree(wrapped(observed_positions(places, operator)), boxsize=places.periods)
+    points = wrapped(domains.positions)
+    tree = KDTree(wrapped(observed_positions(domains, operator)), boxsize=domains.periods)
     most = max(1, tree.query_ball_point(points, 2 * half_width, return_length=True).max())
     distances, columns = tree.query(points, range(1, most + 1), distance_upper_bound=2 * half_width)
     return np.where(np.isfinite(distances), columns, 0), gaspari_cohn(distances / half_width)
@@ -54,8 +56,11 @@ def _neighbours(places: Places, operator: Operator, half_width: float) -> tuple[
 
 class Localisation:
     def __init__(self, problem: Problem, half_width: float, threads: int) -> None:
-        self.places, operator = Places(problem.dynamics.model), problem.instrument.operator
-        self.columns, self.weights = _neighbours(self.places, operator, half_width)
+        self.domains, operator = (
+            LocalDomains(problem.dynamics.model),
+            problem.observation_model.operator,
+        )
+        self.columns, self.weights = _neighbours(self.domains, operator, half_width)
         self.size, self.width = problem.dynamics.size, problem.dynamics.dimension
         self.count, self.threads = operator.size, threads
 
@@ -74,7 +79,7 @@ class Localisation:
         rows = np.zeros((self.count, seen.shape[1]))  # A gap stays 0, and so counts for nothing.
         rows[present] = seen
         members, states = len(anomalies), anomalies.reshape(len(anomalies), -1, self.width)
-        values = fields = self.places.to_points(states[..., : self.size])  # (K, states, n, c)
+        values = fields = self.domains.to_points(states[..., : self.size])  # (K, states, n, c)
         if count := self.width - self.size:  # Each place gets its own copy of the parameters.
             copies = np.broadcast_to(states[:, :, None, self.size :], (*fields.shape[:3], count))
             values = np.concatenate([fields, copies], axis=-1)
@@ -85,7 +90,7 @@ class Localisation:
 
         moves = self._in_blocks(block, members).reshape(len(by_place), *values.shape[:2], -1)
         moves = moves.transpose(1, 2, 0, 3)
-        result = self.places.from_points(moves[..., : fields.shape[-1]])
+        result = self.domains.from_points(moves[..., : fields.shape[-1]])
         if count:  # The parameters move by the mean over the places that saw something.
             informed = (self.weights * np.take(rows.any(axis=1), self.columns)).any(axis=1).sum()
             result = np.dstack([result, moves[..., -count:].sum(axis=2) / max(1, informed)])

@@ -26,15 +26,15 @@ def analyse(method: Filter, forecast: Array, observation: Observation, rng: Gene
 
 
 def probe_filter(method: Filter, problem: Problem) -> None:
-    if is_ours(type(method)) or not problem.instrument.operator.size:
+    if is_ours(type(method)) or not problem.observation_model.operator.size:
         return
     name, method = type(method).__name__, method.clone()
     fix = "write analyse(self, ensemble, observation, rng), for a (members, dimension) ensemble"
     with probing("analyse", lambda _: fix):
         method.prepare_for(problem, 1)
         state = method.start(problem.dynamics, problem.mean, problem.std, stream(0, "probe"))
-        values = problem.instrument.measure(problem.mean[None], stream(0, "probe"))
-        if (observation := problem.instrument.observation(values)) is None:
+        values = problem.observation_model.measure(problem.mean[None], stream(0, "probe"))
+        if (observation := problem.observation_model.observation(values)) is None:
             return
         first, second = (analyse(method, state, observation, stream(0, "probe")) for _ in range(2))
     if not np.allclose(first, second, 1e-12, 0, equal_nan=True):

@@ -27,7 +27,9 @@ class ThreeDVar(InflatingFilter, ContinuousFilter):
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        if problem.instrument.operator.size and not (np.any(problem.inflation) or self.climatology):
+        if problem.observation_model.operator.size and not (
+            np.any(problem.inflation) or self.climatology
+        ):
             raise ConfigError(
                 "would ignore the data, as additive_inflation and climatology are 0; set either"
             )

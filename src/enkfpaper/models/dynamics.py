@@ -33,7 +33,7 @@ class Dynamics:
         self.size, self.dt = model.dimension, model.dt
         self.dimension = self.size + len(priors)
         # The deviation that one step adds to each component of u.
-        self.kick = np.full(self.size, self.dt**0.5) * sigma if np.any(sigma) else None
+        self.noise_std = np.full(self.size, self.dt**0.5) * sigma if np.any(sigma) else None
         self.step = 0  # Where the states that it is given stand in time.
 
     def __getattr__(self, name: str) -> Any:
@@ -41,33 +41,35 @@ class Dynamics:
 
     def advance(self, state: ArrayLike, steps: int = 1, threads: int = 1) -> Array:
         """(..., dimension) states, `steps` later, as a new array."""
-        return self._run(np.asarray(state), steps, threads, self.step, self.kick)
+        return self._run(np.asarray(state), steps, threads, self.step, self.noise_std)
 
     def flow(self, states: Array, steps: int, threads: int = 1, after: int = 0) -> Array:
         """The same without noise, starting `after` steps from now."""
         return self._run(states, steps, threads, self.step + after, None)
 
     def _run(
-        self, states: Array, steps: int, threads: int, first: int, kick: Array | None
+        self, states: Array, steps: int, threads: int, first: int, noise_std: Array | None
     ) -> Array:
         rows = states.reshape(-1, self.dimension)
-        u, held = rows[:, : self.size], rows[:, self.size :]
+        u, parameters = rows[:, : self.size], rows[:, self.size :]
         move: Callable[[Array, int, int, float], Array] = partial(advance, self.model)
         if self.priors and steps:
-            move = stepper_for(self.model, self.priors, held, first * self.dt)
-        if kick is None or self.rng is None or not steps:
+            move = stepper_for(self.model, self.priors, parameters, first * self.dt)
+        if noise_std is None or self.rng is None or not steps:
             u = move(u, steps, threads, first * self.dt)
         else:
             for step in range(first, first + steps):
-                u = move(u, 1, threads, step * self.dt) + kick * self.rng.standard_normal(u.shape)
-        return (np.hstack([u, held]) if self.priors else u).reshape(states.shape)
+                u = move(u, 1, threads, step * self.dt) + noise_std * self.rng.standard_normal(
+                    u.shape
+                )
+        return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
     def climate(self, start: Array) -> Array:
         """An (n, dimension) R for a free run from `start`: R^T R sums its anomalies' squares."""
-        states = [self._run(start, CLIMATE_SPIN_UP, 1, 0, self.kick)]
+        states = [self._run(start, CLIMATE_SPIN_UP, 1, 0, self.noise_std)]
         for i in range(CLIMATE_SAMPLES):
             first = CLIMATE_SPIN_UP + i * CLIMATE_GAP
-            states.append(self._run(states[-1], CLIMATE_GAP, 1, first, self.kick))
+            states.append(self._run(states[-1], CLIMATE_GAP, 1, first, self.noise_std))
         samples = np.array(states[1:])
         if not np.isfinite(np.vdot(samples, samples)):
             fix = "Lower model.dt, or do without the climatology."

@@ -39,8 +39,8 @@ class Prior(Settings):
             return math.log(self.median), self.log_std or 0
         return self.mean or 0, self.std or 0
 
-    def values(self, held: Array) -> Array:
-        return np.exp(held) if self.is_log else held
+    def values(self, parameters: Array) -> Array:
+        return np.exp(parameters) if self.is_log else parameters
 
     def moments(self, members: Array, mean: float, variance: float) -> tuple[float, float]:
         """The setting's mean and deviation, from the (K,) members and moments of what is held."""
@@ -68,10 +68,10 @@ def check_priors(model: Model, priors: Mapping[str, Prior]) -> None:
 
 
 def stepper_for(
-    model: Model, priors: Mapping[str, Prior], held: Array, time: float
+    model: Model, priors: Mapping[str, Prior], parameters: Array, time: float
 ) -> Callable[[Array, int, int, float], Array]:
-    """Steps (K, d) states, each with its own row of the (K, q) parameters `held`."""
-    each = {key: prior.values(held[:, i]) for i, (key, prior) in enumerate(priors.items())}
+    """Steps (K, d) states, each with its own row of the (K, q) `parameters`."""
+    each = {key: prior.values(parameters[:, i]) for i, (key, prior) in enumerate(priors.items())}
     if isinstance(model, FunctionModel):
         return lambda states, steps, _, start: model.evolve_each(states, steps, start, each)
     rows, group = np.unique(np.transpose(list(each.values())), axis=0, return_inverse=True)

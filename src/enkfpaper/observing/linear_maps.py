@@ -28,7 +28,7 @@ def whitener(covariance: Array | float) -> Array | float:
     return np.linalg.inv(np.linalg.cholesky(covariance))
 
 
-class Picks:
+class Selection:
     """H u = scale * u[components], for distinct components. All its work is linear in d."""
 
     def __init__(self, components: Indices, scale: Array | float, width: int) -> None:

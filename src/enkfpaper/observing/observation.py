@@ -7,7 +7,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.observing.linear_maps import Dense, Picks, log_determinant, times, whitener
+from enkfpaper.observing.linear_maps import Dense, Selection, log_determinant, times, whitener
 from enkfpaper.observing.operators import Operator
 
 
@@ -36,9 +36,9 @@ class Observation(_Fields):
         """`of`, without the copy when H = I."""
         return states if len(self.components) == states.shape[-1] else self.of(states)
 
-    def linearised(self, state: Array, spread: Array) -> Picks | Dense:
+    def linearised(self, state: Array, spread: Array) -> Selection | Dense:
         """The derivative of `of` at a (d,) state, whose components have these deviations."""
-        return Picks(self.components, 1.0, len(state))
+        return Selection(self.components, 1.0, len(state))
 
     def copy(self) -> Self:
         """For a user's filter, which may write into its arrays."""
@@ -54,12 +54,12 @@ class Sensors:
         self.operator, self.columns, self.covariance = operator, columns, covariance
         self.whitener = whitener(covariance)
         self.log_factor = log_determinant(self.whitener, len(columns))
-        self._linear: dict[int, Picks | Dense] = {}
+        self._linear: dict[int, Selection | Dense] = {}
 
-    def linearised(self, state: Array, spread: Array) -> Picks | Dense:
+    def linearised(self, state: Array, spread: Array) -> Selection | Dense:
         operator, width = self.operator, len(state)
         if operator.picked is not None and self.covariance.ndim == 1:
-            return Picks(operator.picked[self.columns], self.whitener, width)
+            return Selection(operator.picked[self.columns], self.whitener, width)
         if width not in self._linear or not operator.is_linear:
             rows = operator.derivative(state, spread)[self.columns]
             padded = np.pad(rows, [(0, 0), (0, width - operator.dimension)])
@@ -96,5 +96,5 @@ class Whitened(Observation):
     def view(self, states: Array) -> Array:
         return self.of(states)
 
-    def linearised(self, state: Array, spread: Array) -> Picks | Dense:
+    def linearised(self, state: Array, spread: Array) -> Selection | Dense:
         return self.sensors.linearised(state, spread)

@@ -1,4 +1,4 @@
-"""The block `observations`, and the instrument that it describes."""
+"""The block `observations`, and the observation model that it describes."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -13,10 +13,10 @@ from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import optional
 from enkfpaper.base.user_code import load, user_file
 from enkfpaper.models.base import Model
-from enkfpaper.models.places import as_positions
+from enkfpaper.models.local_domains import as_positions
 from enkfpaper.observing import operators
 from enkfpaper.observing.data.settings import DataSettings
-from enkfpaper.observing.instrument import Instrument
+from enkfpaper.observing.observation_model import ObservationModel
 
 MAX_ENTRIES = 10**8  # In the matrix of the stations.
 
@@ -72,7 +72,7 @@ class Observations(DataSettings):
             else "function"
         )
 
-    def instrument(self, model: Model, centre: Array, std: Array) -> Instrument:
+    def observation_model(self, model: Model, centre: Array, std: Array) -> ObservationModel:
         """`centre` and `std` are the (d,) initial law, near which a user's function is tried."""
         for key in ("components", "matrix", "stations"):
             if getattr(self, key) is not None and self.operator == "full":
@@ -96,7 +96,7 @@ class Observations(DataSettings):
         order = np.argsort(listed or range(operator.size), kind="stable")
         # In continuous time a value is dz / dt, which averages white noise over dt.
         covariance = self._covariance(order) / (model.dt if self.continuous else 1)
-        return Instrument(operator, covariance, self.continuous, order)
+        return ObservationModel(operator, covariance, self.continuous, order)
 
     def _covariance(self, order: Indices) -> Array | float:
         count = len(order)

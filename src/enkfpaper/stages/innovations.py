@@ -11,7 +11,7 @@ from enkfpaper.base.progress import warn
 from enkfpaper.filters.base import Filter
 from enkfpaper.filters.gain import inflated_part
 from enkfpaper.filters.general_gain import smaller_gram, whitener_of
-from enkfpaper.observing.linear_maps import Picks, log_determinant, times
+from enkfpaper.observing.linear_maps import Selection, log_determinant, times
 from enkfpaper.observing.observation import Observation, Whitened
 
 DEAF = 2.0  # Innovations this many times too large, beyond chance, are warned of.
@@ -37,7 +37,7 @@ def innovation(method: Filter, forecast: Array, observation: Observation) -> Inn
         spread = np.square(times(seen, sensors.root)).sum(axis=0)
         added = np.diag(sensors.covariance) if sensors.root.ndim == 2 else sensors.covariance
         if (derivative := inflated_part(method, forecast, observation, inflation)) is not None:
-            if isinstance(derivative, Picks):
+            if isinstance(derivative, Selection):
                 added = added * (1 + derivative.covariance(inflation))
             else:
                 rows = times(derivative.matrix.T, sensors.root).T

@@ -11,8 +11,8 @@ from enkfpaper.base.errors import DivergenceError
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.observing.data.clock import Clock
 from enkfpaper.observing.data.reading import Data, read_data
-from enkfpaper.observing.instrument import Instrument
 from enkfpaper.observing.observation import Observation
+from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.stages.layout import component_axis, observed_axis, time_axis, variable
 
 BLOCK = 256  # Times handled at once, so that a file is never loaded whole.
@@ -21,7 +21,7 @@ BLOCK = 256  # Times handled at once, so that a file is never loaded whole.
 def user_data(scenario: Scenario, whole: bool = False) -> Data:
     """What `observations.file` holds within the duration; or beyond it too."""
     last = np.inf if whole else scenario.steps
-    return read_data(scenario.observations, scenario.model, scenario.instrument, last)
+    return read_data(scenario.observations, scenario.model, scenario.observation_model, last)
 
 
 def with_user_labels(result: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
@@ -38,15 +38,15 @@ def with_user_labels(result: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
 
 def observe(scenario: Scenario, truth: xr.Dataset | None) -> xr.Dataset:
     """Noisy observations of the truth or, with no truth, those in `observations.file`."""
-    model, law, instrument = scenario.model, scenario.law, scenario.instrument
-    guess, variances = law.centre, instrument.variances
+    model, law, observation_model = scenario.model, scenario.law, scenario.observation_model
+    guess, variances = law.centre, observation_model.variances
     names: dict[str, Any] = {}
     notes: dict[str, Any] = {}
     if truth is None:
         data = user_data(scenario)
         steps, values, notes = data.steps, data.values, data.clock.notes() | {"read": data.account}
         if data.deviations is not None:
-            variances = data.deviations**2 / (model.dt if instrument.continuous else 1)
+            variances = data.deviations**2 / (model.dt if observation_model.continuous else 1)
         if data.names:
             prefix = "log " if scenario.observations.transform else ""
             names["observed_name"] = "observed", [prefix + name for name in data.names]
@@ -64,7 +64,9 @@ def observe(scenario: Scenario, truth: xr.Dataset | None) -> xr.Dataset:
             "initial_mean": variable("component", guess, "m_0, the mean of the initial law"),
             "initial_std": variable("component", law.member_std, "its standard deviation"),
         },
-        time_axis(model, steps) | component_axis(model) | observed_axis(model, instrument.operator),
+        time_axis(model, steps)
+        | component_axis(model)
+        | observed_axis(model, observation_model.operator),
         notes,
     ).assign_coords(names)
     return with_user_labels(dataset, dataset)
@@ -72,14 +74,14 @@ def observe(scenario: Scenario, truth: xr.Dataset | None) -> xr.Dataset:
 
 def _measure(scenario: Scenario, truth: xr.DataArray) -> tuple[Indices, Array]:
     """The observed steps, and the (time, p) values."""
-    instrument, rng = scenario.instrument, stream(scenario.seed, "data noise")
-    gap = 1 if instrument.continuous else scenario.observations.every
-    steps = np.arange(gap, scenario.steps + 1 if instrument.operator.size else 0, gap)
-    values = np.empty((len(steps), instrument.operator.size))
+    observation_model, rng = scenario.observation_model, stream(scenario.seed, "data noise")
+    gap = 1 if observation_model.continuous else scenario.observations.every
+    steps = np.arange(gap, scenario.steps + 1 if observation_model.operator.size else 0, gap)
+    values = np.empty((len(steps), observation_model.operator.size))
     for start in range(0, len(steps), BLOCK):
         states = truth[steps[start : start + BLOCK]].to_numpy()
         with np.errstate(all="ignore"):
-            values[start : start + BLOCK] = instrument.measure(states, rng)
+            values[start : start + BLOCK] = observation_model.measure(states, rng)
     if not (finite := np.isfinite(values).all(axis=1)).all():  # NaN would pass for a gap.
         fix = "Make observations.operator finite wherever the truth goes."
         raise DivergenceError("H of the truth", steps[finite.argmin()] * scenario.model.dt, fix)
@@ -87,7 +89,7 @@ def _measure(scenario: Scenario, truth: xr.DataArray) -> tuple[Indices, Array]:
 
 
 def schedule(
-    data: xr.Dataset, instrument: Instrument, stops: Indices
+    data: xr.Dataset, observation_model: ObservationModel, stops: Indices
 ) -> Iterator[tuple[int, Observation | None]]:
     """Each of the ascending steps, with what `data` holds for it."""
     steps, own = data["step"].to_numpy(), data["noise_variance"].ndim == 2
@@ -104,5 +106,7 @@ def schedule(
         rows = slice(first - start, last - start)
         yield (
             step,
-            instrument.observation(values[rows], None if variances is None else variances[rows]),
+            observation_model.observation(
+                values[rows], None if variances is None else variances[rows]
+            ),
         )

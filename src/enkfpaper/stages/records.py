@@ -64,7 +64,7 @@ class Records:
         self.coordinates = {
             **{k: v for axis, at in steps.items() for k, v in time_axis(model, at, axis).items()},
             **component_axis(model),
-            **observed_axis(model, scenario.instrument.operator),
+            **observed_axis(model, scenario.observation_model.operator),
             **subset_axis(model, self.sampled, "sampled"),
             "plotted": self.plotted,
             "plotted_title": ("plotted", list(self.titles.values())),

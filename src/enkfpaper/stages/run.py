@@ -55,7 +55,7 @@ def _run(
         logger.info("resuming from the checkpoint at step %d", step)
 
     progress = Progress(scenario.steps, step)
-    observations = schedule(data, problem.instrument, stops)
+    observations = schedule(data, problem.observation_model, stops)
     for cycle in assimilate(model, method, state, observations, rngs[0], step, threads):
         state = cycle.analysis
         records.add(cycle)

@@ -18,7 +18,7 @@ from enkfpaper.observing.data.from_netcdf import CLASSIC, HDF5, from_dataset, fr
 from enkfpaper.observing.data.from_table import from_csv, from_frame
 from enkfpaper.observing.data.raw import Raw
 from enkfpaper.observing.data.settings import InMemory
-from enkfpaper.observing.instrument import Instrument
+from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.operators import Components
 from enkfpaper.observing.settings import Observations
 
@@ -32,13 +32,15 @@ class Data(NamedTuple):
     account: str  # What was read, in a sentence.
 
 
-def read_data(settings: Observations, model: Model, instrument: Instrument, last: float) -> Data:
+def read_data(
+    settings: Observations, model: Model, observation_model: ObservationModel, last: float
+) -> Data:
     """`last` is the last step to keep."""
     with within(f"observations.file = {settings.file}: "):
         if settings.operator == "none":
             raise ConfigError("it needs an operator other than none")
         raw = _raw(settings)
-        order = _order(raw, settings, model, instrument)
+        order = _order(raw, settings, model, observation_model)
         values, deviations = _values(raw, settings)
         times, clock = model_times(raw, settings)
         steps, rows, notes = _on_steps(times, raw, settings, model.dt, last)
@@ -89,9 +91,11 @@ def _shown(times: Any) -> list[str]:
     return [f"{time:.10g}" if times.dtype.kind == "f" else str(time) for time in times]
 
 
-def _order(raw: Raw, settings: Observations, model: Model, instrument: Instrument) -> Indices:
+def _order(
+    raw: Raw, settings: Observations, model: Model, observation_model: ObservationModel
+) -> Indices:
     """For each of the operator's values, its column. Labels in the file come before position."""
-    operator, count = instrument.operator, raw.values.shape[1]
+    operator, count = observation_model.operator, raw.values.shape[1]
     if count != operator.size:
         raise ConfigError(
             f"it has {count} values at each time{f' ({brief(raw.names)})' * bool(raw.names)}, but "
@@ -107,11 +111,11 @@ def _order(raw: Raw, settings: Observations, model: Model, instrument: Instrumen
     if not isinstance(operator, Components):
         if labels is not None and not np.array_equal(labels, np.arange(count)):
             raise ConfigError("its columns are labelled as components; use the operator components")
-        return instrument.order
+        return observation_model.order
     if labels is None and plain and not settings.columns and set(plain) <= known.keys():
         labels = np.array([known[name] for name in plain], dtype=np.float64)
     if labels is None:
-        return instrument.order
+        return observation_model.order
     if not np.array_equal(np.sort(labels), operator.components):
         raise ConfigError(
             f"its labels name other components, {brief(labels.astype(int).tolist())}, than the "

@@ -13,7 +13,7 @@ from enkfpaper.observing.operators import Operator
 REMEMBERED = 4  # Patterns of gaps, whose factors are kept.
 
 
-class Instrument:
+class ObservationModel:
     def __init__(
         self, operator: Operator, covariance: Array | float, continuous: bool, order: Indices
     ) -> None:

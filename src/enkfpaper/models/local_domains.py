@@ -33,7 +33,7 @@ def as_positions(value: Any, count: int | None, key: str) -> Array:
     return positions.reshape(len(positions), -1)
 
 
-class Places:
+class LocalDomains:
     def __init__(self, model: Any) -> None:
         if (given := _attribute(model, "positions")) is None:
             raise ConfigError(
