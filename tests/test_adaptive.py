@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from methods import analysed, running
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
 
@@ -32,15 +33,17 @@ def test_it_adds_theta_times_one_plus_xi_once_either_is_too_large(seed, first, s
     acts = min(first, second) < 1
     c += (0.2 + acts * theta * (1 + xi)) * np.eye(5)
 
-    method = EnKF(
+    settings = EnKF(
         members=6, additive_inflation=0.2, adaptive_inflation=True, adaptive_thresholds=limits
     )
-    found = method.analyse(state, Observation(np.array([1, 3]), y, 0.25), default_rng(1))
+    method = running(settings, 5)
+    found = analysed(method, state, Observation(np.array([1, 3]), y, 0.25), default_rng(1))
     assert_allclose(
         found, state + innovations @ np.linalg.solve(h @ c @ h.T + 0.25 * np.eye(2), h @ c)
     )
     assert method.counts["adaptive_steps"] == acts
-    by_matrix = adaptive.inflation(method.anomalies(state), Dense(h), innovations, 0.25, limits)
+    root = (state - state.mean(axis=0)) / 6**0.5
+    by_matrix = adaptive.inflation(root, Dense(h), innovations, 0.25, limits)
     assert by_matrix == pytest.approx(acts * theta * (1 + xi))
 
 

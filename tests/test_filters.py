@@ -2,15 +2,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from methods import analysed, running
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
 from scipy.linalg import expm, solve_continuous_are
 
 from enkfpaper import EnkfError, Linear, NavierStokes, Observation, twin_experiment
+from enkfpaper.config.consistency import resolve
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.gain import Gain
+from enkfpaper.filters.states import Gaussian
 from enkfpaper.filters.stiffness import STIFF, reaches
-from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.observing.settings import Observations
 
 MODEL = NavierStokes(grid=6, forcing=0)  # 24 components
@@ -26,7 +28,7 @@ sizes = pytest.mark.parametrize("members", [2, 7, 60])
 
 
 def method(name, **settings):
-    return FILTERS.find(name)(**settings)
+    return running(FILTERS.find(name)(**settings), MODEL.dimension)
 
 
 def problem(operator, members, continuous=False):
@@ -58,7 +60,7 @@ def test_analysis_solves_the_papers_equation(operator, members, inflation, conti
     weight = (np.cov(ensemble.T, bias=True) + inflation * np.eye(24)) @ h.T / 0.3
     right = ensemble.T + weight @ perturbed(observation, members).T
     expected = np.linalg.solve(np.eye(24) + weight @ h, right).T
-    assert_allclose(enkf.analyse(ensemble, observation, default_rng(2)), expected, atol=1e-11)
+    assert_allclose(analysed(enkf, ensemble, observation, default_rng(2)), expected, atol=1e-11)
 
 
 @operators
@@ -68,7 +70,7 @@ def test_explicit_step_is_euler_maruyama(operator, members):
     enkf = method("enkf", members=members, additive_inflation=0.2, scheme="euler_maruyama")
     weight = (np.cov(ensemble.T, bias=True) + 0.2 * np.eye(24)) @ h.T / 0.3
     expected = ensemble + (perturbed(observation, members) - ensemble @ h.T) @ weight.T
-    assert_allclose(enkf.analyse(ensemble, observation, default_rng(2)), expected, atol=1e-11)
+    assert_allclose(analysed(enkf, ensemble, observation, default_rng(2)), expected, atol=1e-11)
 
 
 @given(st.integers(2, 40), st.floats(0, 2), st.sampled_from([0.1, 0.99, 1.01, 10]))
@@ -88,9 +90,11 @@ def test_the_quick_test_on_a_large_matrix_is_exact(excess):
 def test_stacked_trials_are_analysed_as_each_alone():
     ensemble, observation, _ = problem("high", 7, continuous=True)
     enkf, trials = method("enkf", members=7, additive_inflation=0.01), [ensemble, ensemble / 100]
-    stacked, rng = enkf.analyse(np.array(trials), observation, default_rng(2)), default_rng(2)
+    stacked, rng = analysed(enkf, np.array(trials), observation, default_rng(2)), default_rng(2)
     assert enkf.counts["implicit_steps"] == 1
-    np.testing.assert_array_equal(stacked, [enkf.analyse(one, observation, rng) for one in trials])
+    np.testing.assert_array_equal(
+        stacked, [analysed(enkf, one, observation, rng) for one in trials]
+    )
 
 
 def test_the_three_schemes_at_the_papers_values():
@@ -113,9 +117,7 @@ def test_deterministic_filters_match_their_closed_forms(operator, members, divis
     gain = kalman_gain(covariance, h, 0.3)
     updated = mean + gain @ (observation.values - h @ mean)
     etkf, denkf = (
-        method(name, members=members, covariance_divisor=divisor).analyse(
-            ensemble, observation, None
-        )
+        analysed(method(name, members=members, covariance_divisor=divisor), ensemble, observation)
         for name in ("etkf", "denkf")
     )
     assert_allclose(etkf.mean(axis=0), updated, atol=1e-11)
@@ -127,22 +129,24 @@ def test_centred_perturbations_leave_the_mean_to_the_kalman_gain():
     ensemble, observation, h = problem("low", 7)
     enkf, mean = method("enkf", members=7, centred_perturbations=True), ensemble.mean(axis=0)
     gain = kalman_gain(np.cov(ensemble.T, bias=True), h, 0.3)
-    found = enkf.analyse(ensemble, observation, default_rng(2)).mean(axis=0)
+    found = analysed(enkf, ensemble, observation, default_rng(2)).mean(axis=0)
     assert_allclose(found, mean + gain @ (observation.values - h @ mean), atol=1e-11)
 
 
 @pytest.mark.parametrize(("continuous", "share"), [(False, 0.1 / 0.4), (True, 0.1 / 0.3)])
 def test_3dvar_moves_a_fixed_share_towards_the_data(continuous, share):
     ensemble, observation, h = problem("low", 1, continuous)
-    found = method("3dvar", additive_inflation=0.1).analyse(ensemble, observation, None)
+    state = Gaussian(ensemble[0], np.empty((0, 24)))
+    found = analysed(method("3dvar", additive_inflation=0.1), state, observation)
     assert_allclose(found, ensemble + share * (observation.values - ensemble @ h.T) @ h)
 
 
 def test_3dvars_climatology_of_a_rotation_is_half_the_squared_radius():
-    var = method("3dvar", climatology=0.1)
-    state = var.start(Dynamics(Linear(dt=0.1)), np.array([2.0, 0]), np.zeros(2), default_rng(0))
-    assert_allclose(state[1:].T @ state[1:], 0.2 * np.eye(2), atol=2e-3)
-    found = var.analyse(state, Observation(np.array([0]), np.array([3.0]), 0.2), None)
+    scenario = resolve({"model": Linear(dt=0.1), "filter": {"name": "3dvar", "climatology": 0.1}})
+    var = scenario.filter.method_for(scenario.problem(np.array([2.0, 0]), np.zeros(2)))
+    var.start()
+    assert_allclose(var.state.root.T @ var.state.root, 0.2 * np.eye(2), atol=2e-3)
+    found = analysed(var, var.state, Observation(np.array([0]), np.array([3.0]), 0.2))
     assert_allclose(found[0], [2.5, 0], atol=0.01)
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from kalman import kalman_filter, random_problem
+from methods import analysed
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
@@ -15,7 +16,9 @@ from scipy.integrate import solve_ivp
 from enkfpaper import EnkfError, EnsembleFilter, NavierStokes, twin_experiment
 from enkfpaper.config.consistency import resolve
 from enkfpaper.filters.gain import gain_of
+from enkfpaper.filters.states import Ensemble, Gaussian
 from enkfpaper.filters.stiffness import STIFF
+from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.truth import simulate_truth
 
@@ -74,14 +77,15 @@ def test_the_gain_in_both_spaces_and_both_schemes(path, seed, operator, noise, m
     scenario = resolve(problem.settings | {"filter": method})
     state = width * default_rng(seed).normal(size=(members, len(a)))
     seen, observation_model = ~np.isnan(y := problem.data[0]), scenario.observation_model
-    observation = observation_model.observation(y[None, observation_model.order])
-    gain = gain_of(scenario.filter, state, scenario.filter.anomalies(state), observation)
+    observation = observation_model.observation(Rows(y[None, observation_model.order]))
+    prior = Ensemble(state, members)
+    gain = gain_of(prior, prior.through(observation), observation, np.diag(a))
 
     h, gamma = problem.h[seen], problem.gamma[np.ix_(seen, seen)]
     cross = (np.atleast_2d(np.cov(state.T, bias=True)) + a) @ h.T
     ours, dense = observation.values - observation.of(state), y[seen] - state @ h.T
     assert_allclose(
-        gain.implicit(ours), dense @ np.linalg.solve(h @ cross + gamma, cross.T), atol=1e-9
+        gain.implicit(ours).values, dense @ np.linalg.solve(h @ cross + gamma, cross.T), atol=1e-9
     )
     assert_allclose(gain.explicit(ours), dense @ np.linalg.solve(gamma, cross.T), atol=1e-9)
     assert gain.is_stiff() == (
@@ -93,7 +97,10 @@ def test_the_gain_in_both_spaces_and_both_schemes(path, seed, operator, noise, m
     )
     cross = (a + np.eye(len(a))) @ h.T
     expected = state[:1] + dense[:1] @ np.linalg.solve(h @ cross + gamma, cross.T)
-    assert_allclose(var.filter.analyse(state[:1], observation, None), expected, atol=1e-9)
+    method = var.filter.method_for(var.problem(state[0], state[0]))
+    assert_allclose(
+        analysed(method, Gaussian(state[0], state[:0]), observation), expected, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("scheme", ["auto", "semi_implicit"])

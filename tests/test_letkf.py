@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from methods import analysed
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
 from scipy.linalg import fractional_matrix_power
@@ -13,6 +14,7 @@ from enkfpaper import EnkfError, Lorenz96, NavierStokes, assimilate, twin_experi
 from enkfpaper.config.consistency import resolve
 from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.localisation import gaspari_cohn
+from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.truth import simulate_truth
@@ -33,7 +35,7 @@ def test_the_taper_has_gaspari_and_cohns_values():
     assert gaspari_cohn(r) == pytest.approx([1, 263 / 384, 5 / 24, outer, 0, 0, 0])
 
 
-@given(st.integers(0, 99), st.integers(1, 20), st.integers(1, 30), st.integers(-8, 4))
+@given(st.integers(0, 99), st.integers(1, 20), st.integers(1, 30), st.integers(-8, 2))
 def test_the_inverse_root_is_that_of_the_singular_values(seed, size, rank, exponent):
     roots = 10.0**exponent * default_rng(seed).normal(size=(3, size, rank))
     left, singular, _ = np.linalg.svd(roots, full_matrices=False)
@@ -69,9 +71,9 @@ def test_each_local_analysis_is_the_dense_formula(seed, half_width):
     method = {"name": "letkf", "members": 5, "half_width": half_width}
     scenario = resolve({"model": Lorenz96(size=12), "observations": block, "filter": method})
     state, y = rng.normal(size=(5, 12)), np.append(rng.normal(size=8), np.nan)
-    scenario.filter.prepare_for(scenario.problem(state[0], state[0]), 1)
-    observation = scenario.observation_model.observation(y[None, scenario.observation_model.order])
-    found = scenario.filter.analyse(state, observation, None)
+    method = scenario.filter.method_for(scenario.problem(state[0], state[0]))
+    observations = scenario.observation_model
+    found = analysed(method, state, observations.observation(Rows(y[None, observations.order])))
 
     mean, h = state.mean(axis=0), np.eye(12)[listed[:8]]
     x = (state - mean) / 5**0.5

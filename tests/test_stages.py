@@ -139,9 +139,9 @@ def test_memory_does_not_hold_the_ensembles_history():
 
 
 class Interrupted(Checkpoint):
-    def save(self, notes, arrays):
-        super().save(notes, arrays)
-        if notes["step"] == 7:
+    def save(self, saved):
+        super().save(saved)
+        if saved.notes["step"] == 7:
             raise KeyboardInterrupt
 
 

@@ -91,15 +91,10 @@ def test_only_theorem_4_2_can_catch_a_filter_that_ignores_the_data(setup):
     assert not any(claim.note for claim in bounds.accuracy(setup).claims)
 
 
-class Deaf(EnKF):
-    def analyse(self, state, observation, rng):
-        return state
-
-
 def test_theorem_4_2_holds_with_d_but_not_for_a_filter_that_ignores_the_data(setup, monkeypatch):
     assert verdicts(bounds.accuracy(setup._replace(trials=400))) == [YES] * 3
     assert verdicts(bounds.small_noise(setup)) == [YES]
-    monkeypatch.setattr(errors, "EnKF", Deaf)
+    monkeypatch.setattr(errors, "EnKF", errors.Control)
     assert verdicts(bounds.accuracy(setup)) == [NO] * 3
     assert verdicts(bounds.small_noise(setup)) == [NO]
     assert verdicts(bounds.counterexample(setup)) == [NO] * 3

@@ -6,7 +6,7 @@ The names here are the public interface; the submodules are internal.
 from enkfpaper.base.errors import EnkfError
 from enkfpaper.base.files import open_result
 from enkfpaper.base.locations import snakefile
-from enkfpaper.filters.base import EnsembleFilter
+from enkfpaper.filters.custom import EnsembleFilter
 from enkfpaper.models.base import Model
 from enkfpaper.models.linear import Linear
 from enkfpaper.models.lorenz63 import Lorenz63

@@ -1,7 +1,9 @@
 """Array types and helpers, and the named random streams."""
 
 import zlib
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,30 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]  # Always float64.
 ComplexArray = NDArray[np.complex128]
 Indices = NDArray[np.intp]
+Arrays = dict[str, Array]
+
+Value = TypeVar("Value")
+
+
+class computed_once(Generic[Value]):
+    """`functools.cached_property` without Python 3.11's lock, which outweighs a small sum."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute, self.name = compute, compute.__name__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self.name] = self.compute(instance)
+        return value
+
+
+@lru_cache(maxsize=4)
+def identity(size: int) -> Array:
+    """Shared, and so read-only."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def row_mean(rows: Array) -> Array:

@@ -74,3 +74,12 @@ def explain(error: BaseException) -> str:
     where = "".join(f" at line {f.lineno} of {Path(f.filename).name}" for f in frames[-1:])
     cause = str(error).strip().partition("\n")[0]
     return f"fails{where} with {type(error).__name__}: {cause}"
+
+
+def passed_users_code(error: BaseException) -> bool:
+    """Whether an exception came through any code but ours, NumPy's and SciPy's."""
+    modules = [
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
+    ours = ("enkfpaper", "numpy", "scipy", "concurrent")
+    return any(module.partition(".")[0] not in ours for module in modules)

@@ -23,9 +23,11 @@ class Registry(Generic[Kind]):
         built_in: Mapping[str, type[Kind]],
         advice: str,
         from_function: Callable[[Any], type[Kind]] | None = None,
+        keys_agree: bool = False,
     ) -> None:
         self.base, self.built_in, self.from_function = base, built_in, from_function
         self.advice = advice  # What a user's own must be.
+        self.keys_agree = keys_agree  # Whether a key means the same in all the built-in ones.
         self._names = {kind: name for name, kind in built_in.items()}
 
     def find(self, name: object) -> type[Kind]:
@@ -74,6 +76,8 @@ class Registry(Generic[Kind]):
             base for base in old.__mro__ if issubclass(base, Settings) and base in new.__mro__
         ]
         shared = {key for base in common for key in base.model_fields}
+        if self.keys_agree and is_ours(old) and is_ours(new):
+            shared |= new.model_fields.keys()
         # Unknown keys stay, to be reported.
         return {k: v for k, v in block.items() if k in shared or k not in old.model_fields}
 

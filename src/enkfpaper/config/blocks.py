@@ -1,6 +1,6 @@
 """The blocks of settings that every scenario has, besides its model, observations and filter."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -60,10 +60,15 @@ class Initial(Settings):
 
 
 class Record(Settings):
-    """What a run stores for the diagnostics."""
+    """What a run stores beyond its means and spreads."""
 
     ensemble_mb: float = Field(
         default=8,
         ge=0,
         description="The most megabytes of members kept for ranks and CRPS. 0 keeps none.",
+    )
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] | None = optional(
+        None,
+        "The levels of `quantiles` and `predicted`. By default 0.05, 0.5 and 0.95 with your own "
+        "data, and none with a truth.",
     )

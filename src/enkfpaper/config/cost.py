@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.adaptive import AdaptiveFilter
-from enkfpaper.filters.base import EnsembleFilter
+from enkfpaper.filters.base import EnsembleSettings
 
 BASE_MB = 500  # Python, the libraries and the compiler.
 MOST_THREADS = 4
@@ -41,8 +40,8 @@ def _sizes(scenario: Scenario) -> tuple[int, int]:
     if listed and len(set(listed)) == len(listed) and not correlated:
         return len(listed), 0
     p, method = scenario.observation_model.operator.size, scenario.filter
-    adaptive = isinstance(method, AdaptiveFilter) and method.adaptive_inflation
-    linearised = method.additive_inflation or adaptive or not isinstance(method, EnsembleFilter)
+    adaptive = method.built_in_setting("adaptive_inflation")
+    linearised = method.additive_inflation or adaptive or not isinstance(method, EnsembleSettings)
     stored = block.kind in ("matrix", "stations")
     return p, p * (d * bool(linearised or stored) + p * bool(linearised or correlated))
 
@@ -74,7 +73,7 @@ def run_cost(scenario: Scenario) -> Cost:
         algebra += analyses * window * rows * d * (1e-8 + 5e-10 * min(rows, p))
     if scenario.estimate:  # Each member has a model of its own.
         stepping = rows * (_stepping_seconds(scenario, 1, scenario.steps) + 1e-3 * analyses)
-    if scenario.model_noise and not isinstance(scenario.filter, EnsembleFilter):
+    if scenario.model_noise and not isinstance(scenario.filter, EnsembleSettings):
         algebra += 5e-10 * scenario.steps * rows**2 * d  # A full C is carried step by step.
     return Cost(
         BASE_MB + 8e-6 * numbers + 4 * samples,

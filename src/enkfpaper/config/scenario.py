@@ -7,19 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from enkfpaper.base.arrays import Array, stream
+from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, refuse_unknown_keys, within
 from enkfpaper.base.numbers import Numbers, as_sizes
 from enkfpaper.base.registry import Registry
 from enkfpaper.config.blocks import Initial, Record, Run
 from enkfpaper.config.layering import BLOCKS, DEFAULTS, KEYS, REGISTRIES, Tree, override
-from enkfpaper.filters.base import Filter, InflatingFilter, Problem, SmoothingFilter
+from enkfpaper.filters.base import Filter
+from enkfpaper.filters.problem import Problem, Start
 from enkfpaper.models.base import InitialLaw, Model
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.parameters import Prior
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.settings import Observations
+
+USUAL_QUANTILES = [0.05, 0.5, 0.95]
 
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
 
@@ -91,7 +94,13 @@ class Scenario:
 
     @property
     def lag(self) -> int | str | None:
-        return self.filter.lag if isinstance(self.filter, SmoothingFilter) else None
+        return self.filter.built_in_setting("lag")
+
+    @property
+    def quantile_levels(self) -> list[float]:
+        if self.record.quantiles is None:
+            return [] if self.has_truth else USUAL_QUANTILES
+        return sorted(set(self.record.quantiles))
 
     @property
     def law(self) -> InitialLaw:
@@ -104,33 +113,29 @@ class Scenario:
             self.model, np.array(law.centre), np.array(law.truth_std)
         )
 
-    def truth_dynamics(self) -> Dynamics:
-        sigma = as_sizes(self.model_noise, self.model.dimension, "model_noise")
-        return Dynamics(self.model, sigma, stream(self.seed, "truth noise"))
+    @property
+    def sigma(self) -> Array | float:
+        return as_sizes(self.model_noise, self.model.dimension, "model_noise")
 
-    def problem(self, mean: Array | float, std: Array | float) -> Problem:
+    def problem(self, mean: Array | float, std: Array | float, threads: int = 1) -> Problem:
         """What the filter is told, given the (d,) initial law of the state."""
-        sigma = as_sizes(self.model_noise, self.model.dimension, "model_noise")
-        rng = stream(self.seed, "model noise")
         means, stds = np.reshape([prior.law() for prior in self.estimate.values()], (-1, 2)).T
         inflation = self._inflation()
         return Problem(
-            Dynamics(self.forecast_model, sigma, rng, self.estimate),
+            Dynamics(self.forecast_model, self.sigma, self.estimate, threads),
             self.observation_model,
-            np.append(mean, means),
-            np.append(std, stds),
+            Start(np.append(mean, means), np.append(std, stds)),
             inflation if isinstance(inflation, float) else np.append(inflation, 0 * means),
             self.seed,
         )
 
     def _inflation(self) -> Array | float:
-        method, model = self.filter, self.forecast_model
-        inflation = as_sizes(
-            method.additive_inflation, model.dimension, "filter.additive_inflation"
-        )
-        if not isinstance(method, InflatingFilter) or method.inflation_radius is None:
+        model, radius = self.forecast_model, self.filter.built_in_setting("inflation_radius")
+        key = "filter.additive_inflation"
+        inflation = as_sizes(self.filter.additive_inflation, model.dimension, key)
+        if radius is None:
             return inflation
-        wavenumbers, radius = model.wavenumbers(), method.inflation_radius
+        wavenumbers = model.wavenumbers()
         if wavenumbers is None or wavenumbers.min() >= radius:
             raise ConfigError(
                 f"filter.inflation_radius = {radius:g}: this model has no Fourier modes within it; "

@@ -22,4 +22,5 @@ FILTERS: Registry[Filter] = Registry(
         "ekf": ExtendedKalman,
     },
     "a subclass of enkfpaper.EnsembleFilter",
+    keys_agree=True,
 )

@@ -1,18 +1,32 @@
 """The deterministic EnKF of Sakov and Oke (2008)."""
 
-from numpy.random import Generator
+from typing import ClassVar
 
-from enkfpaper.base.arrays import Array, row_mean
-from enkfpaper.filters.base import EnsembleFilter, InflatingFilter, SmoothingFilter
+from enkfpaper.filters.base import INFLATION_RADIUS, LAG, EnsembleSettings, Lag
 from enkfpaper.filters.gain import gain_of
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.states import State
+from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation
 
 
-class DEnKF(InflatingFilter, SmoothingFilter, EnsembleFilter):
+class DEnKF(EnsembleSettings):
     """The deterministic EnKF: the mean gets the Kalman gain, the anomalies half of it."""
 
-    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        seen = observation.view(state)
-        innovations = observation.values - (seen + row_mean(seen)) / 2
-        gain = gain_of(self, state, self.anomalies(state), observation)
-        return state + gain.implicit(innovations)
+    supports: ClassVar = ("additive_inflation", "multiplicative_inflation")
+
+    lag: Lag = LAG
+    inflation_radius: float | None = INFLATION_RADIUS
+
+    def method_for(self, problem: Problem) -> "HalfGain":
+        return HalfGain(self, problem)
+
+
+class HalfGain(SequentialEnsemble):
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        innovations = observation.values - (predicted.members + predicted.mean) / 2
+        gain = gain_of(prior, predicted, observation, self.problem.inflation)
+        increments, left, right = gain.implicit(innovations)
+        posterior = prior.with_members(prior.members + increments)
+        return Analysis(posterior, EnsembleTransform(left, right, self.divisor))

@@ -1,33 +1,82 @@
 """The paper's filter."""
 
-from numpy.random import Generator
-from pydantic import Field
+from typing import ClassVar
 
-from enkfpaper.base.arrays import Array, row_mean
-from enkfpaper.filters.adaptive import AdaptiveFilter
-from enkfpaper.filters.base import ContinuousFilter, InflatingFilter, SmoothingFilter
-from enkfpaper.filters.gain import gain_of, increments_by_scheme
+from pydantic import Field, PositiveFloat
+
+from enkfpaper.base.arrays import row_mean
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.settings import optional
+from enkfpaper.filters.adaptive import AdaptiveInflation
+from enkfpaper.filters.base import INFLATION_RADIUS, LAG, SCHEME, EnsembleSettings, Lag, Scheme
+from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.states import State
+from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation
 
 
-class EnKF(InflatingFilter, SmoothingFilter, AdaptiveFilter, ContinuousFilter):
+class EnKF(EnsembleSettings):
     """The perturbed-observation ensemble Kalman filter of Sections 3 and 5."""
 
+    supports: ClassVar = ("additive_inflation", "multiplicative_inflation", "continuous")
+
+    scheme: Scheme = SCHEME
+    adaptive_inflation: bool = optional(False, "Inflate strongly whenever the filter is far off.")
+    adaptive_thresholds: tuple[PositiveFloat, PositiveFloat] | None = optional(
+        None, "[M1, M2]. By default they come from a free run of 10,000 steps."
+    )
+    lag: Lag = LAG
+    inflation_radius: float | None = INFLATION_RADIUS
     centred_perturbations: bool = Field(
         default=False,
         description="Remove the perturbations' mean, and rescale them by sqrt(K / (K - 1)).",
     )
 
-    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        innovations = rng.standard_normal((*state.shape[:-1], observation.values.shape[-1]))
-        if self.centred_perturbations:
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        if self.adaptive_inflation and problem.observation_model.continuous:
+            raise ConfigError("has no adaptive_inflation in continuous time; use discrete time")
+        if self.adaptive_inflation and self.lag is not None:
+            raise ConfigError("cannot smooth with adaptive_inflation; remove that, or lag")
+
+    def method_for(self, problem: Problem) -> "PerturbedObservations":
+        return PerturbedObservations(self, problem)
+
+
+class PerturbedObservations(SequentialEnsemble):
+    def __init__(self, settings: EnKF, problem: Problem) -> None:
+        super().__init__(settings, problem)
+        self.scheme, self.is_centred = settings.scheme, settings.centred_perturbations
+        self.adaptive = None
+        if settings.adaptive_inflation:
+            self.adaptive = AdaptiveInflation(problem, settings.adaptive_thresholds)
+            self.counts["adaptive_steps"] = 0
+
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        innovations = self.stream("perturbations").standard_normal(predicted.members.shape)
+        if self.is_centred:
             innovations -= row_mean(innovations)
-            innovations *= (len(state) / (len(state) - 1)) ** 0.5
+            innovations *= (self.size / (self.size - 1)) ** 0.5
         innovations *= observation.variance**0.5
         innovations += observation.values
-        innovations -= observation.view(state)
-        more = self.adaptive_amount(state, observation, innovations)
-        gain = gain_of(self, state, self.anomalies(state), observation, more)
-        increments = increments_by_scheme(self, gain, observation, innovations)
-        increments += state
-        return increments
+        innovations -= predicted.members
+
+        inflation = self.problem.inflation
+        if self.adaptive is not None:
+            more = self.adaptive.amount(prior, observation, innovations)
+            self.counts["adaptive_steps"] += more > 0
+            inflation = inflation + more
+        gain, transform = gain_of(prior, predicted, observation, inflation), None
+        if observation.continuous:
+            members = continuous_increments(gain, innovations, self.scheme, self.counts)
+        else:
+            members, left, right = gain.implicit(innovations)
+            transform = EnsembleTransform(left, right, self.divisor)
+        members += prior.members
+        return Analysis(prior.with_members(members), transform)
+
+    def advice(self) -> str:
+        is_explicit = self.problem.observation_model.continuous and self.scheme == "euler_maruyama"
+        return UNSTABLE if is_explicit else super().advice()

@@ -1,21 +1,31 @@
 """The ensemble transform Kalman filter."""
 
-import numpy as np
-from numpy.random import Generator
-
-from enkfpaper.base.arrays import Array, row_mean
-from enkfpaper.filters.base import EnsembleFilter, SmoothingFilter
+from enkfpaper.filters.base import LAG, EnsembleSettings, Lag
+from enkfpaper.filters.conditioning import Singular
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.states import State
+from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation
 
 
-class ETKF(SmoothingFilter, EnsembleFilter):
+class ETKF(EnsembleSettings):
     """The symmetric square-root filter: the Kalman update of mean and covariance, with no noise."""
 
-    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        mean, anomalies = row_mean(state), self.anomalies(state)
-        (expected, seen), std = self.observed_moments(state, observation), observation.variance**0.5
-        left, singular, right = np.linalg.svd(seen / std, full_matrices=False)
-        innovation = (observation.values - expected) / std
-        weights = left @ (singular / (1 + singular**2) * (right @ innovation))
-        shrink = (1 + singular**2) ** -0.5 - 1
-        return state + weights @ anomalies + (left * shrink) @ (left.T @ (state - mean))
+    lag: Lag = LAG
+
+    def method_for(self, problem: Problem) -> "SquareRoot":
+        return SquareRoot(self, problem)
+
+
+class SquareRoot(SequentialEnsemble):
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        std = observation.variance**0.5
+        singular = Singular.of(predicted.root / std)
+        left, values, right = singular
+        innovation = (observation.values - predicted.mean) / std
+        weights, shrinkage = values / (1 + values**2) * (right @ innovation), singular.shrinkage()
+        members = prior.members + left @ weights @ prior.root
+        members += shrinkage @ (left.T @ (prior.members - prior.mean))
+        transform = EnsembleTransform(weights + self.divisor**0.5 * shrinkage, left.T, self.divisor)
+        return Analysis(prior.with_members(members), transform)

@@ -4,14 +4,22 @@ With K rows in X and p observed values, the work is in the smaller of the two sp
 ensemble it is linear in the dimension. Innovations y - H v and increments are rows.
 """
 
+from collections import Counter
+
 import numpy as np
 
-from enkfpaper.base.arrays import Array
-from enkfpaper.filters.base import ContinuousFilter, Filter
-from enkfpaper.filters.general_gain import GeneralGain
+from enkfpaper.base.arrays import Array, identity
+from enkfpaper.filters.base import Scheme
+from enkfpaper.filters.conditioning import Singular, is_ill_conditioned
+from enkfpaper.filters.general_gain import GeneralGain, Increments
+from enkfpaper.filters.states import State
 from enkfpaper.filters.stiffness import STIFF, Flags, reaches
-from enkfpaper.observing.linear_maps import Dense, Selection
 from enkfpaper.observing.observation import Observation, Whitened
+
+UNSTABLE = (
+    "Euler-Maruyama is unstable once dt × the largest eigenvalue of H (C + α²) Hᵀ exceeds γ². "
+    "Set filter.scheme to auto or semi_implicit."
+)
 
 
 class Gain:
@@ -20,28 +28,36 @@ class Gain:
     Any axes before the last two are independent trials.
     """
 
-    def __init__(self, anomalies: Array, observation: Observation, inflation: float) -> None:
+    def __init__(self, root: Array, observation: Observation, inflation: float) -> None:
         self.inflation, self.noise = inflation, observation.variance
         self.observation = observation
-        self.seen = observation.view(anomalies)
-        self.in_ensemble_space = anomalies.shape[-2] <= len(observation.components)
+        self.root, self.observed = root, observation.view(root)
+        self.in_ensemble_space = root.shape[-2] <= len(observation.components)
         self.gram: Array
         if self.in_ensemble_space:
-            self.basis, self.gram = anomalies, self.seen @ self.seen.mT
+            self.basis, self.gram = root, self.observed @ self.observed.mT
         else:
-            self.basis = self.seen.mT @ anomalies  # H C
+            self.basis = self.observed.mT @ root  # H C
             self.gram = observation.view(self.basis)
 
-    def implicit(self, innovations: Array) -> Array:
+    def implicit(self, innovations: Array) -> Increments:
         """(C + alpha^2) H^T (H C H^T + alpha^2 + R)^-1, the gain of a discrete analysis."""
         shift = self.inflation + self.noise
-        system = self.gram + shift * np.eye(self.gram.shape[-1])
-        increments = np.linalg.solve(system, self._project(innovations).mT).mT @ self.basis
+        right: Array | None
+        if is_ill_conditioned(self.gram, shift):
+            singular = Singular.of(self.observed / shift**0.5)
+            left, right = singular.weights(innovations / shift**0.5), singular.left.T
+            increments = left @ (singular.left.T @ self.root)
+        else:
+            system = self.gram + shift * identity(self.gram.shape[-1])
+            left = np.linalg.solve(system, self._project(innovations).mT).mT
+            right = None if self.in_ensemble_space else self.observed.mT
+            increments = left @ self.basis
         if self.inflation:
             # By Woodbury's identity, the inverse takes an innovation to its residual / shift.
             residuals = innovations - self.observation.view(increments)
             self._add_observed(increments, self.inflation / shift * residuals)
-        return increments
+        return Increments(increments, left, right)
 
     def explicit(self, innovations: Array) -> Array:
         """(C + alpha^2) H^T / R, the gain of an Euler-Maruyama step."""
@@ -71,45 +87,27 @@ class Gain:
         increments += values
 
     def _project(self, innovations: Array) -> Array:
-        return innovations @ self.seen.mT if self.in_ensemble_space else innovations
-
-
-def inflated_part(
-    method: Filter, state: Array, observation: Observation, inflation: Array | float
-) -> Selection | Dense | None:
-    """H, linearised at the estimate, for the terms with A. None if A = 0."""
-    if not np.count_nonzero(inflation):
-        return None
-    if observation.is_linear:  # Any state will do.
-        return observation.linearised(state[0], state[0])
-    mean, variances = method.moments(state)
-    return observation.linearised(mean, np.sqrt(variances))
+        return innovations @ self.observed.mT if self.in_ensemble_space else innovations
 
 
 def gain_of(
-    method: Filter, state: Array, root: Array, observation: Observation, more: float = 0
+    prior: State, predicted: State, observation: Observation, inflation: Array | float
 ) -> Gain | GeneralGain:
-    """For the (K, d) `root` X of a filter's C. `more` is added to the diagonal of its A."""
-    inflation = method.inflation_diagonal + more
+    """`inflation` is the diagonal of A."""
     if isinstance(inflation, float) and not isinstance(observation, Whitened):
-        return Gain(root, observation, inflation)
-    derivative = inflated_part(method, state, observation, inflation)
-    seen = method.observed_moments(state, observation)[1]
-    return GeneralGain(root, seen, observation.variance, inflation, derivative)
+        return Gain(prior.root, observation, inflation)
+    return GeneralGain(prior, predicted, observation, inflation)
 
 
-def increments_by_scheme(
-    method: ContinuousFilter, gain: Gain | GeneralGain, observation: Observation, innovations: Array
+def continuous_increments(
+    gain: Gain | GeneralGain, innovations: Array, scheme: Scheme, counts: Counter[str]
 ) -> Array:
-    """The increments in either time setting. Counts the implicit steps of continuous time."""
-    if not observation.continuous:
-        return gain.implicit(innovations)
-    stiff = (
-        gain.is_stiff() if method.scheme == "auto" else np.bool_(method.scheme == "semi_implicit")
-    )
-    method.counts["implicit_steps"] += (count := int(np.count_nonzero(stiff)))
-    if 0 < count < stiff.size:
-        return np.where(
-            stiff.reshape(-1, 1, 1), gain.implicit(innovations), gain.explicit(innovations)
-        )
-    return gain.implicit(innovations) if count else gain.explicit(innovations)
+    """One step of the filter's equation in continuous time. Counts the implicit ones."""
+    stiff = gain.is_stiff() if scheme == "auto" else np.bool_(scheme == "semi_implicit")
+    counts["implicit_steps"] += (count := int(np.count_nonzero(stiff)))
+    if not count:
+        return gain.explicit(innovations)
+    implicit = gain.implicit(innovations).values
+    if count == stiff.size:
+        return implicit
+    return np.where(stiff.reshape(-1, 1, 1), implicit, gain.explicit(innovations))

@@ -1,15 +1,39 @@
 """The gain for any H and any diagonal A. The noise is white, with the variance R."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from enkfpaper.base.arrays import Array
+from enkfpaper.base.arrays import Array, identity
+from enkfpaper.filters.conditioning import Singular, is_ill_conditioned
+from enkfpaper.filters.states import State
 from enkfpaper.filters.stiffness import STIFF, Flags, reaches
 from enkfpaper.observing.linear_maps import Dense, Selection, times
+from enkfpaper.observing.observation import Observation
+
+
+class Increments(NamedTuple):
+    """Without additive inflation, `values` is left @ right @ root. None is the identity."""
+
+    values: Array  # (n, d)
+    left: Array  # (n, r)
+    right: Array | None  # (r, K)
 
 
 def smaller_gram(rows: Array) -> Array:
     """Y Y^T or Y^T Y, whichever is smaller; their nonzero eigenvalues are the same."""
     return rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
+
+
+def inflated_part(
+    prior: State, observation: Observation, inflation: Array | float
+) -> Selection | Dense | None:
+    """H, linearised at the estimate, for the terms with A. None if A = 0."""
+    if not (inflation if isinstance(inflation, float) else np.count_nonzero(inflation)):
+        return None
+    if observation.is_linear:  # Any state will do.
+        return observation.linearised(prior.members[0], prior.members[0])
+    return observation.linearised(prior.mean, prior.spread)
 
 
 def whitener_of(
@@ -18,40 +42,44 @@ def whitener_of(
     """W with W (H A H^T + R) W^T = I. With no inflation there is no need for H."""
     white = noise**-0.5 if derivative is None else derivative.whitener(inflation, noise)
     if white is None:
-        raise np.linalg.LinAlgError("the inflation has swamped the noise")
+        raise np.linalg.LinAlgError("the inflation is not finite")
     return white
 
 
 class GeneralGain:
     def __init__(
-        self,
-        root: Array,
-        seen: Array,
-        noise: float,
-        inflation: Array | float,
-        derivative: Selection | Dense | None,
+        self, prior: State, predicted: State, observation: Observation, inflation: Array | float
     ) -> None:
-        """`root` is the (K, d) X, and `seen` the (K, p) Y that stands for X H^T."""
-        self.root, self.seen, self.noise = root, seen, noise
-        self.inflation, self.derivative = inflation, derivative
+        self.root, self.observed = prior.root, predicted.root  # (K, d) X, and (K, p) Y for X H^T.
+        self.noise, self.inflation = observation.variance, inflation
+        self.derivative = inflated_part(prior, observation, inflation)
 
-    def implicit(self, innovations: Array) -> Array:
+    def implicit(self, innovations: Array) -> Increments:
         """(C + A) H^T (H (C + A) H^T + R)^-1. Once whitened, the inverse is (I + Y^T Y)^-1."""
         white = whitener_of(self.derivative, self.inflation, self.noise)
-        seen, innovations = times(self.seen, white), times(innovations, white)
-        system = smaller_gram(seen) + np.eye(min(seen.shape))
-        if len(seen) <= seen.shape[1]:  # By Woodbury's identity.
-            weights = np.linalg.solve(system, seen @ innovations.T).T
-            solved, increments = innovations - weights @ seen, weights @ self.root
+        observed, innovations = times(self.observed, white), times(innovations, white)
+        gram = smaller_gram(observed)
+        right: Array | None
+        solved: Array
+        # `solved` has the inverse applied to the innovations: by Woodbury's identity, or directly.
+        if is_ill_conditioned(gram):
+            singular = Singular.of(observed)
+            left, right = singular.weights(innovations), singular.left.T
+            solved = innovations - left @ (right @ observed)
+        elif len(observed) <= observed.shape[1]:
+            left = np.linalg.solve(gram + identity(len(gram)), observed @ innovations.T).T
+            solved, right = innovations - left @ observed, None
         else:
-            solved = np.linalg.solve(system, innovations.T).T
-            increments = solved @ (seen.T @ self.root)
-        return increments + self._inflated(times(solved, np.transpose(white)))
+            solved = left = np.linalg.solve(gram + identity(len(gram)), innovations.T).T
+            right = observed.T
+        increments = left @ (self.root if right is None else right @ self.root)
+        increments += self._inflated(times(solved, np.transpose(white)))
+        return Increments(increments, left, right)
 
     def explicit(self, innovations: Array) -> Array:
         """(C + A) H^T / R, the gain of an Euler-Maruyama step."""
         scaled = innovations / self.noise
-        return np.linalg.multi_dot([scaled, self.seen.T, self.root]) + self._inflated(scaled)
+        return np.linalg.multi_dot([scaled, self.observed.T, self.root]) + self._inflated(scaled)
 
     def is_stiff(self) -> Flags:
         """Whether H C H^T fails to fit in the room STIFF R - H A H^T."""
@@ -61,7 +89,7 @@ class GeneralGain:
             if self.derivative is None
             else self.derivative.whitener(-self.inflation, room)
         )
-        return np.True_ if white is None else reaches(smaller_gram(times(self.seen, white)), 1)
+        return np.True_ if white is None else reaches(smaller_gram(times(self.observed, white)), 1)
 
     def _inflated(self, values: Array) -> Array | float:
         """A H^T applied to (n, p) rows."""

@@ -6,20 +6,15 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 
-WELL_CONDITIONED = 1e6
-
 
 def inverse_root(grams: Array) -> Array:
-    """For (n, K, K) symmetric G with no negative eigenvalue.
+    """For (n, K, K) symmetric G with no negative eigenvalue, and none above about a million.
 
     Newton and Schulz's iteration takes Y to the root and Z to its inverse, by products alone. With
     Chen and Chow's scaling, the spectrum of (Z Y)^(1/2) stays in [low, 1], so the end is known.
     """
     identity = np.eye(grams.shape[-1])
     largest = 1 + math.sqrt(np.einsum("nij,nij->n", grams, grams).max())
-    if not largest < WELL_CONDITIONED:
-        values, vectors = np.linalg.eigh(grams)
-        return vectors * (1 + values.clip(min=0))[:, None] ** -0.5 @ vectors.mT
     product = y = (grams + identity) / largest
     z, low = None, largest**-0.5
     while True:

@@ -1,43 +1,34 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
-from numpy.random import Generator
 from pydantic import Field
 
-from enkfpaper.base.arrays import Array, row_mean
+from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.filters.base import EnsembleFilter, Problem, SmoothingFilter
+from enkfpaper.filters.base import LAG, EnsembleSettings, Lag
+from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
 from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.localisation import Localisation, observed_positions
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.smoothing import smoother_for
+from enkfpaper.filters.states import State
+from enkfpaper.filters.transforms import Transformed, moved_by
 from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.observation import Observation
 
 
-class LETKF(SmoothingFilter, EnsembleFilter):
+class LETKF(EnsembleSettings):
     """The ETKF at each place by itself, with the observations weighted down by their distance."""
 
+    lag: Lag = LAG
     half_width: float = Field(
         gt=0,
         description="Of Gaspari and Cohn's taper, in the model's distance. It ends at twice this.",
     )
-
-    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        expected, observed = self.observed_moments(state, observation)
-        seen = np.vstack([observed, observation.values - expected]).T * observation.variance**-0.5
-        anomalies, localisation = state - row_mean(state), vars(self)["_localisation"]
-        return state + localisation.increments(self._local, anomalies, seen, observation.columns)
-
-    def _local(self, anomalies: Array, seen: Array, weights: Array) -> Array:
-        """The ETKF's increments at n places, with Gamma^-1 tapered by the (n, q) weights.
-
-        `anomalies` is (n, K, values there). `seen` is (n, q, K + 1): for each value nearby, its
-        whitened anomalies Y, then its innovation.
-        """
-        products = (seen[..., :-1] * weights[..., None]).mT @ seen
-        transform = inverse_root(products[..., :-1])  # (I + Y Y^T)^(-1/2)
-        shrunk = transform @ anomalies
-        shift = self._divisor**-0.5 * (transform @ products[..., -1:]).mT @ shrunk
-        return shift + shrunk - anomalies
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
@@ -45,10 +36,67 @@ class LETKF(SmoothingFilter, EnsembleFilter):
         if np.ndim(problem.observation_model.covariance) == 2:
             raise ConfigError("cannot taper a full observations.covariance; use noise, or etkf")
 
-    def prepare_for(self, problem: Problem, threads: int) -> None:
-        if problem.observation_model.operator.size:
-            vars(self)["_localisation"] = Localisation(problem, self.half_width, threads)
+    def method_for(self, problem: Problem) -> "LocalSquareRoot":
+        return LocalSquareRoot(self, problem)
 
     def analysis_work(self, dimension: int) -> tuple[float, int]:
         seconds = dimension * (1e-5 + 1e-8 * self.members**3)
         return seconds, round(seconds / 0.02)
+
+
+class LocalSquareRoot(SequentialEnsemble):
+    def __init__(self, settings: LETKF, problem: Problem) -> None:
+        super().__init__(settings, problem)
+        if problem.observation_model.operator.size:
+            localisation = Localisation(problem, settings.half_width)
+            self.transform = partial(LocalTransform, localisation, self.divisor)
+            is_separable = localisation.domains.are_components
+            size = problem.dynamics.size
+            self.smoother = smoother_for(settings.lag, size, self.transform, is_separable)
+
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        present = np.vstack([predicted.root, observation.values - predicted.mean]).T
+        observed = np.zeros((self.problem.observation_model.operator.size, self.size + 1))
+        observed[observation.columns] = present * observation.variance**-0.5
+        transform = self.transform(observed)
+        increments = transform.increments((prior.members - prior.mean)[:, None])
+        return Analysis(prior.with_members(prior.members + increments[:, 0]), transform)
+
+
+class LocalTransform(NamedTuple):
+    localisation: Localisation
+    divisor: int
+    # (p, K + 1): each value's whitened anomalies Y, then its innovation. A gap is all zeros.
+    observed: Array
+
+    def increments(self, anomalies: Array) -> Array:
+        """For the (K, m, d) anomalies of m ensembles."""
+        return self.localisation.increments(self._local, anomalies, self.observed)
+
+    def _local(self, anomalies: Array, observed: Array, taper: Array) -> Array:
+        """The ETKF's increments in n local domains, with Gamma^-1 multiplied by the (n, q) taper.
+
+        `anomalies` is (n, K, values there), and `observed` (n, q, K + 1) for the values nearby.
+        """
+        products = (observed[..., :-1] * taper[..., None]).mT @ observed
+        grams = products[..., :-1]
+        if np.einsum("nkk->n", grams).max() < WELL_CONDITIONED:
+            transform = inverse_root(grams)  # (I + Y Y^T)^(-1/2)
+            shrunk = transform @ anomalies
+            shift = self.divisor**-0.5 * (transform @ products[..., -1:]).mT @ shrunk
+            return shift + shrunk - anomalies
+        tapered = (observed * np.sqrt(taper)[..., None]).mT
+        singular = Singular.of(tapered[:, :-1])
+        weights = self.divisor**-0.5 * singular.weights(tapered[:, -1:])
+        return (weights + singular.shrinkage()) @ (singular.left.mT @ anomalies)
+
+    def apply(self, roots: Array) -> Transformed:
+        return moved_by(roots, self.increments(self.divisor**0.5 * roots), self.divisor)
+
+    def pull_back(self, rows: Array) -> Transformed:
+        count, size = rows.shape[-1], self.localisation.size
+        shift, matrices, _ = self.apply(np.eye(count)[..., None].repeat(size, axis=2))
+        return Transformed(shift.T, rows @ matrices.transpose(2, 0, 1))
+
+    def matrices(self) -> tuple[Array, ...]:
+        return (self.observed,)

@@ -7,7 +7,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.filters.base import Problem
+from enkfpaper.filters.problem import Problem
 from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.operators import Components, Operator
 
@@ -30,9 +30,8 @@ def observed_positions(domains: LocalDomains, operator: Operator) -> Array:
     if positions is None or positions.shape[1] != domains.positions.shape[1]:
         raise ConfigError(
             f"needs each observed value's position, in {domains.positions.shape[1]} coordinates; "
-            "use "
-            "the operator stations on the flow, or give observations.positions for a matrix or "
-            "function"
+            "use the operator stations on the flow, or give observations.positions for a matrix "
+            "or function"
         )
     return positions
 
@@ -55,46 +54,38 @@ def _neighbours(
 
 
 class Localisation:
-    def __init__(self, problem: Problem, half_width: float, threads: int) -> None:
-        self.domains, operator = (
-            LocalDomains(problem.dynamics.model),
-            problem.observation_model.operator,
-        )
+    def __init__(self, problem: Problem, half_width: float) -> None:
+        self.domains = LocalDomains(problem.dynamics.model)
+        operator = problem.observation_model.operator
         self.columns, self.weights = _neighbours(self.domains, operator, half_width)
-        self.size, self.width = problem.dynamics.size, problem.dynamics.dimension
-        self.count, self.threads = operator.size, threads
+        self.size, self.threads = problem.dynamics.size, problem.dynamics.threads
 
     def increments(
-        self,
-        local: Callable[[Array, Array, Array], Array],
-        anomalies: Array,
-        seen: Array,
-        present: Indices | slice,
+        self, local: Callable[[Array, Array, Array], Array], anomalies: Array, observed: Array
     ) -> Array:
-        """Apply `local(anomalies, seen, weights)` at each place, to what lies there and nearby.
+        """Apply `local(anomalies, observed, weights)` to what lies in and near each domain.
 
-        `anomalies` and the result are (K, d), or several such side by side for a smoother. `seen`
-        has a row for each of the operator's values that is `present`.
+        `anomalies` and the result are (K, m, d) for m ensembles, with any parameters after the
+        state. `observed` has a row for each of the operator's values, of zeros at a gap.
         """
-        rows = np.zeros((self.count, seen.shape[1]))  # A gap stays 0, and so counts for nothing.
-        rows[present] = seen
-        members, states = len(anomalies), anomalies.reshape(len(anomalies), -1, self.width)
-        values = fields = self.domains.to_points(states[..., : self.size])  # (K, states, n, c)
-        if count := self.width - self.size:  # Each place gets its own copy of the parameters.
-            copies = np.broadcast_to(states[:, :, None, self.size :], (*fields.shape[:3], count))
+        members = len(anomalies)
+        values = fields = self.domains.to_points(anomalies[..., : self.size])  # (K, m, n, c)
+        if count := anomalies.shape[-1] - self.size:  # Each domain gets a copy of the parameters.
+            copies = np.broadcast_to(anomalies[:, :, None, self.size :], (*fields.shape[:3], count))
             values = np.concatenate([fields, copies], axis=-1)
-        by_place = values.transpose(2, 0, 1, 3).reshape(len(self.columns), members, -1)
+        by_domain = values.transpose(2, 0, 1, 3).reshape(len(self.columns), members, -1)
 
         def block(part: slice) -> Array:
-            return local(by_place[part], rows.take(self.columns[part], axis=0), self.weights[part])
+            nearby = observed.take(self.columns[part], axis=0)
+            return local(by_domain[part], nearby, self.weights[part])
 
-        moves = self._in_blocks(block, members).reshape(len(by_place), *values.shape[:2], -1)
+        moves = self._in_blocks(block, members).reshape(len(by_domain), *values.shape[:2], -1)
         moves = moves.transpose(1, 2, 0, 3)
         result = self.domains.from_points(moves[..., : fields.shape[-1]])
-        if count:  # The parameters move by the mean over the places that saw something.
-            informed = (self.weights * np.take(rows.any(axis=1), self.columns)).any(axis=1).sum()
-            result = np.dstack([result, moves[..., -count:].sum(axis=2) / max(1, informed)])
-        return result.reshape(anomalies.shape)
+        if count:  # The parameters move by the mean over the domains that saw something.
+            informed = (self.weights * np.take(observed.any(axis=1), self.columns)).any(axis=1)
+            result = np.dstack([result, moves[..., -count:].sum(axis=2) / max(1, informed.sum())])
+        return result
 
     def _in_blocks(self, work: Callable[[slice], Array], members: int) -> Array:
         """The blocks do not depend on the threads, so nor does the rounding."""

@@ -3,63 +3,76 @@
 from typing import ClassVar
 
 import numpy as np
-from numpy.random import Generator
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.filters.base import ContinuousFilter, InflatingFilter, Problem
-from enkfpaper.filters.gain import gain_of, increments_by_scheme
-from enkfpaper.models.dynamics import CLIMATE_SAMPLES, Dynamics
+from enkfpaper.filters.base import INFLATION_RADIUS, SCHEME, Filter, Scheme
+from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, Sequential
+from enkfpaper.filters.states import Gaussian, State
+from enkfpaper.models.dynamics import CLIMATE_SAMPLES, Step
 from enkfpaper.observing.observation import Observation
 
 
-class ThreeDVar(InflatingFilter, ContinuousFilter):
+class ThreeDVar(Filter):
     """3DVAR with B = A + climatology × the model's covariance."""
 
-    # The state is the estimate, followed by the rows of X, where B = X^T X + A.
+    supports: ClassVar = ("additive_inflation", "continuous")
 
-    supports: ClassVar[tuple[str, ...]] = ("additive_inflation",)
-
+    scheme: Scheme = SCHEME
+    inflation_radius: float | None = INFLATION_RADIUS
     climatology: float = Field(
         default=0, ge=0, description="The factor on the covariance of a free run of 10,000 steps."
     )
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        if problem.observation_model.operator.size and not (
-            np.any(problem.inflation) or self.climatology
-        ):
+        has_background = np.any(problem.inflation) or self.climatology
+        if problem.observation_model.operator.size and not has_background:
             raise ConfigError(
                 "would ignore the data, as additive_inflation and climatology are 0; set either"
             )
         if problem.dynamics.priors:
             raise ConfigError("cannot estimate parameters, as its B is fixed; use enkf or ekf")
 
-    def start(self, model: Dynamics, mean: Array, std: Array, rng: Generator) -> Array:
-        if not self.climatology:
-            return mean[None].copy()
-        root = model.climate(mean + std * rng.standard_normal(len(mean)))
-        return np.vstack([mean, root * (self.climatology / (CLIMATE_SAMPLES - 1)) ** 0.5])
-
-    def forecast(self, model: Dynamics, state: Array, steps: int, threads: int) -> Array:
-        return np.vstack([model.flow(state[0], steps), state[1:]])
-
-    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        innovation = observation.values - observation.view(state[:1])
-        gain = gain_of(self, state, state[1:], observation)
-        increment = increments_by_scheme(self, gain, observation, innovation)
-        return np.vstack([state[:1] + increment, state[1:]])
-
-    def ensemble(self, state: Array) -> Array:
-        return state[:1]
-
-    def moments(self, state: Array) -> tuple[Array, Array]:
-        return state[0], np.square(state[1:]).sum(axis=0)
-
-    def observed_moments(self, state: Array, observation: Observation) -> tuple[Array, Array]:
-        derivative = observation.linearised(state[0], self.moments(state)[1] ** 0.5)
-        return observation.of(state[0]), derivative.apply(state[1:])
+    def method_for(self, problem: Problem) -> "FixedBackground":
+        return FixedBackground(self, problem)
 
     def rows(self, dimension: int) -> int:
         return min(dimension, CLIMATE_SAMPLES) if self.climatology else 1
+
+
+class FixedBackground(Sequential):
+    """Its state's covariance is B less A."""
+
+    def __init__(self, settings: ThreeDVar, problem: Problem) -> None:
+        super().__init__(problem, inflation=1, smoother=None)
+        self.scheme, self.climatology = settings.scheme, settings.climatology
+
+    def start(self) -> None:
+        start, dynamics = self.problem.start, self.problem.dynamics
+        root: Array = np.empty((0, dynamics.dimension))
+        if self.climatology:
+            first = start.draw(1, self.stream("initial ensemble"))[0]
+            root = dynamics.climate(first, self.stream("model noise"))
+            root = np.ascontiguousarray(root * (self.climatology / (CLIMATE_SAMPLES - 1)) ** 0.5)
+        self.state = Gaussian(start.mean, root)
+
+    def propagate(self, step: Step) -> State:
+        moved = self.problem.dynamics.advance(self.state.members, self.step, step)
+        return self.state.with_members(moved)
+
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        innovation = observation.values - predicted.members
+        gain = gain_of(prior, predicted, observation, self.problem.inflation)
+        if observation.continuous:
+            increment = continuous_increments(gain, innovation, self.scheme, self.counts)
+        else:
+            increment = gain.implicit(innovation).values
+        return Analysis(prior.with_members(prior.members + increment))
+
+    def advice(self) -> str:
+        is_explicit = self.problem.observation_model.continuous and self.scheme == "euler_maruyama"
+        return UNSTABLE if is_explicit else super().advice()

@@ -1,12 +1,10 @@
-"""A model as a run steps it: with a clock, with noise, and with the parameters being estimated."""
+"""A model as a run steps it: with noise, and with the parameters being estimated."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import ArrayLike
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import DivergenceError
@@ -15,63 +13,54 @@ from enkfpaper.models.parameters import Prior, stepper_for
 
 CLIMATE_SPIN_UP, CLIMATE_SAMPLES, CLIMATE_GAP = 1000, 2000, 5  # In steps, samples and steps.
 
+Step = float  # Time over dt. It is a whole number, unless the user moves the members.
+
 
 class Dynamics:
-    """du = F(u, t) dt + sigma dW. A state is u, followed by any parameters, which stay constant.
-
-    Filters get this in place of the model, and it answers for the model in all else.
-    """
+    """du = F(u, t) dt + sigma dW. A state is u, followed by any parameters, which stay constant."""
 
     def __init__(
         self,
         model: Model,
         sigma: Array | float = 0.0,
-        rng: Generator | None = None,
         priors: Mapping[str, Prior] = {},
+        threads: int = 1,
     ) -> None:
-        self.model, self.rng, self.priors = model, rng, priors
+        self.model, self.priors, self.threads = model, priors, threads
         self.size, self.dt = model.dimension, model.dt
         self.dimension = self.size + len(priors)
-        # The deviation that one step adds to each component of u.
+        # The standard deviation that one step adds to each component of u.
         self.noise_std = np.full(self.size, self.dt**0.5) * sigma if np.any(sigma) else None
-        self.step = 0  # Where the states that it is given stand in time.
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("model"), name)
+    def advance(self, states: Array, start: Step, end: Step, rng: Generator | None = None) -> Array:
+        """(..., dimension) states moved from step `start` to `end`, as a new array.
 
-    def advance(self, state: ArrayLike, steps: int = 1, threads: int = 1) -> Array:
-        """(..., dimension) states, `steps` later, as a new array."""
-        return self._run(np.asarray(state), steps, threads, self.step, self.noise_std)
-
-    def flow(self, states: Array, steps: int, threads: int = 1, after: int = 0) -> Array:
-        """The same without noise, starting `after` steps from now."""
-        return self._run(states, steps, threads, self.step + after, None)
-
-    def _run(
-        self, states: Array, steps: int, threads: int, first: int, noise_std: Array | None
-    ) -> Array:
+        The model noise is drawn from `rng`, and left out if there is none.
+        """
+        steps = int(end - start)
+        if not steps:
+            return np.array(states, order="C")
         rows = states.reshape(-1, self.dimension)
         u, parameters = rows[:, : self.size], rows[:, self.size :]
         move: Callable[[Array, int, int, float], Array] = partial(advance, self.model)
-        if self.priors and steps:
-            move = stepper_for(self.model, self.priors, parameters, first * self.dt)
-        if noise_std is None or self.rng is None or not steps:
-            u = move(u, steps, threads, first * self.dt)
+        if self.priors:
+            move = stepper_for(self.model, self.priors, parameters, start * self.dt)
+        if self.noise_std is None or rng is None:
+            u = move(u, steps, self.threads, start * self.dt)
         else:
-            for step in range(first, first + steps):
-                u = move(u, 1, threads, step * self.dt) + noise_std * self.rng.standard_normal(
-                    u.shape
-                )
+            for step in range(int(start), int(end)):
+                u = move(u, 1, self.threads, step * self.dt)
+                u = u + self.noise_std * rng.standard_normal(u.shape)
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
-    def climate(self, start: Array) -> Array:
+    def climate(self, start: Array, rng: Generator) -> Array:
         """An (n, dimension) R for a free run from `start`: R^T R sums its anomalies' squares."""
-        states = [self._run(start, CLIMATE_SPIN_UP, 1, 0, self.noise_std)]
+        states = [self.advance(start, 0, CLIMATE_SPIN_UP, rng)]
         for i in range(CLIMATE_SAMPLES):
-            first = CLIMATE_SPIN_UP + i * CLIMATE_GAP
-            states.append(self._run(states[-1], CLIMATE_GAP, 1, first, self.noise_std))
+            step = CLIMATE_SPIN_UP + i * CLIMATE_GAP
+            states.append(self.advance(states[-1], step, step + CLIMATE_GAP, rng))
         samples = np.array(states[1:])
         if not np.isfinite(np.vdot(samples, samples)):
             fix = "Lower model.dt, or do without the climatology."
-            raise DivergenceError("the free run for the climatology", first * self.dt, fix)
+            raise DivergenceError("the free run for the climatology", step * self.dt, fix)
         return np.asarray(np.linalg.qr(samples - samples.mean(axis=0), mode="r"))

@@ -31,11 +31,11 @@ class Linear(Model):
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
         for _ in range(steps):
             # Not a matrix product: BLAS rounds a row differently among different neighbours.
-            ensemble = np.einsum("ij,kj->ki", self._step, ensemble)
+            ensemble = np.einsum("ij,kj->ki", self.step_matrix, ensemble)
         return ensemble
 
     @cached_property
-    def _step(self) -> Array:
+    def step_matrix(self) -> Array:
         from scipy.linalg import expm
 
         return expm(self.dt * np.array(self.matrix))

@@ -11,7 +11,7 @@ from enkfpaper.base.arrays import Array, Indices
 
 def times(rows: Array, matrix: Array | float) -> Array:
     """A (p, p) matrix, its (p,) diagonal or a number, applied to each of the (..., p) rows."""
-    return rows @ np.transpose(matrix) if np.ndim(matrix) == 2 else rows * matrix
+    return rows @ matrix.T if isinstance(matrix, np.ndarray) and matrix.ndim == 2 else rows * matrix
 
 
 def log_determinant(triangle: Array | float, size: int) -> float:

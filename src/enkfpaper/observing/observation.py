@@ -1,6 +1,5 @@
 """What a filter is given at one time."""
 
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,6 +39,14 @@ class Observation(_Fields):
         """The derivative of `of` at a (d,) state, whose components have these deviations."""
         return Selection(self.components, 1.0, len(state))
 
+    def tangent(self, state: Array, spread: Array, rows: Array) -> Array:
+        """That derivative, applied to (n, d) rows."""
+        return self.view(rows)
+
+    def unwhitened(self) -> tuple[Array, Array | float]:
+        """The values, and the variance of each one's noise, in the units of the operator."""
+        return self.values, self.variance
+
     def copy(self) -> Self:
         """For a user's filter, which may write into its arrays."""
         twin = type(self)(np.array(self[0]), np.array(self[1]), *self[2:])
@@ -52,6 +59,7 @@ class Sensors:
 
     def __init__(self, operator: Operator, columns: Indices, covariance: Array) -> None:
         self.operator, self.columns, self.covariance = operator, columns, covariance
+        self.variances = np.diag(covariance) if covariance.ndim == 2 else covariance
         self.whitener = whitener(covariance)
         self.log_factor = log_determinant(self.whitener, len(columns))
         self._linear: dict[int, Selection | Dense] = {}
@@ -66,17 +74,12 @@ class Sensors:
             self._linear[width] = Dense(times(padded.T, self.whitener).T)
         return self._linear[width]
 
-    @cached_property
-    def root(self) -> Array:
-        """The inverse of the whitener."""
-        full = self.covariance.ndim == 2
-        return np.linalg.cholesky(self.covariance) if full else np.sqrt(self.covariance)
-
 
 class Whitened(Observation):
     """Any other H or Gamma: `values` and `of` include Gamma^(-1/2), so the variance is 1."""
 
     sensors: Sensors
+    measured: Array  # `values`, before they were whitened.
 
     @property
     def components(self) -> Indices:
@@ -90,11 +93,17 @@ class Whitened(Observation):
         return self.sensors.operator.is_linear
 
     def of(self, states: Array) -> Array:
-        seen = self.sensors.operator(np.asarray(states)).take(self.sensors.columns, axis=-1)
-        return times(seen, self.sensors.whitener)
+        predicted = self.sensors.operator(np.asarray(states)).take(self.sensors.columns, axis=-1)
+        return times(predicted, self.sensors.whitener)
 
     def view(self, states: Array) -> Array:
         return self.of(states)
 
     def linearised(self, state: Array, spread: Array) -> Selection | Dense:
         return self.sensors.linearised(state, spread)
+
+    def tangent(self, state: Array, spread: Array, rows: Array) -> Array:
+        return self.linearised(state, spread).apply(rows)
+
+    def unwhitened(self) -> tuple[Array, Array | float]:
+        return self.measured, self.sensors.variances

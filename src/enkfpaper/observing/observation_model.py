@@ -1,9 +1,12 @@
 """H and Gamma together: they make noisy values from states, and observations from values."""
 
 import math
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.observing.linear_maps import log_determinant, times, whitener
@@ -11,6 +14,14 @@ from enkfpaper.observing.observation import Observation, Sensors, Whitened
 from enkfpaper.observing.operators import Operator
 
 REMEMBERED = 4  # Patterns of gaps, whose factors are kept.
+
+
+class Rows(NamedTuple):
+    """The data of one time, in the operator's order."""
+
+    values: Array  # (n, p), with NaN in the gaps.
+    variances: Array | None = None  # (n, p), if they come with their own noise.
+    times: NDArray[Any] | None = None  # (n,), as the user wrote them.
 
 
 class ObservationModel:
@@ -24,7 +35,7 @@ class ObservationModel:
         self.operator, self.covariance = operator, covariance
         self.continuous, self.order = continuous, order
         self.picked = operator.picked
-        self._sensors: dict[bytes, Sensors] = {}
+        self._sensors: dict[tuple[int, bytes, bytes], Sensors] = {}
 
     @property
     def variances(self) -> Array | float:
@@ -41,41 +52,52 @@ class ObservationModel:
         root = np.linalg.cholesky(self.covariance) if full else self.covariance**0.5
         return self.operator(states) + times(noise, root)
 
-    def observation(self, rows: Array, variances: Array | None = None) -> Observation | None:
-        """From the (n, p) rows of one time, with NaN in gaps, and any variances of their own."""
-        whole = len(rows) == 1 and variances is None and not math.isnan(rows.sum())
-        if whole and self.picked is not None and isinstance(self.covariance, float):  # The paper's.
-            return Observation(self.picked, rows[0], self.covariance, self.continuous)
-        present = ~np.isnan(rows)
+    def observation(self, rows: Rows) -> Observation | None:
+        """None if all are gaps."""
+        values = rows.values
+        if len(values) == 1 and rows.variances is None and not math.isnan(values[0] @ values[0]):
+            if self.picked is not None and isinstance(self.covariance, float):  # The paper's case.
+                return Observation(self.picked, values[0], self.covariance, self.continuous)
+            return self._observation(*self._without_gaps, values[0], 0.0)
+        present = ~np.isnan(values)
         if not len(columns := np.flatnonzero(present.any(axis=0))):
             return None
-        rows, present = rows[:, columns], present[:, columns]
-        if np.ndim(self.covariance) == 2:
+        values, present = values[:, columns], present[:, columns]
+        if np.ndim(self.covariance) == 2 and rows.variances is None:
             covariance = np.asarray(self.covariance)[np.ix_(columns, columns)]
-            values, extra = rows[0], 0.0
-            if len(rows) > 1:
-                values, covariance, extra = _pool_correlated(rows, present, covariance)
+            pooled, log_factor = values[0], 0.0
+            if len(values) > 1:
+                pooled, covariance, log_factor = _pool_correlated(values, present, covariance)
         else:
-            each = self.covariance if variances is None else variances
-            each = np.broadcast_to(each, (len(rows), self.operator.size))[:, columns]
-            values, covariance, extra = (
-                (rows[0], each[0], 0.0) if len(rows) == 1 else _pool(rows, each)
-            )
+            each = self.covariance if rows.variances is None else rows.variances
+            each = np.broadcast_to(each, (len(values), self.operator.size))[:, columns]
+            pooled, covariance, log_factor = values[0], each[0], 0.0
+            if len(values) > 1:
+                pooled, covariance, log_factor = _pool(values, each)
+        return self._observation(columns, covariance, pooled, log_factor)
 
-        if self.picked is not None and covariance.ndim == 1 and np.ptp(covariance) == 0:
-            result = Observation(
-                self.picked[columns], values, float(covariance[0]), self.continuous
-            )
+    @cached_property
+    def _without_gaps(self) -> tuple[Indices, Array]:
+        count, covariance = self.operator.size, np.asarray(self.covariance)
+        return np.arange(count), covariance if covariance.ndim else np.full(count, covariance)
+
+    def _observation(
+        self, columns: Indices, covariance: Array, values: Array, log_factor: float
+    ) -> Observation:
+        if self.picked is not None and covariance.ndim == 1 and (covariance == covariance[0]).all():
+            variance = float(covariance[0])
+            result = Observation(self.picked[columns], values, variance, self.continuous)
         else:
             sensors = self._remembered(columns, covariance)
             result = Whitened(columns, times(values, sensors.whitener), 1.0, self.continuous)
-            result.sensors, extra = sensors, extra + sensors.log_factor
-        result.columns, result.log_factor = columns, extra
+            result.sensors, result.measured = sensors, values
+            log_factor += sensors.log_factor
+        result.columns, result.log_factor = columns, log_factor
         return result
 
     def _remembered(self, columns: Indices, covariance: Array) -> Sensors:
         diagonal = np.diag(covariance) if covariance.ndim == 2 else covariance
-        if (key := columns.tobytes() + diagonal.tobytes()) not in self._sensors:
+        if (key := (covariance.ndim, columns.tobytes(), diagonal.tobytes())) not in self._sensors:
             if len(self._sensors) >= REMEMBERED:
                 self._sensors.clear()
             self._sensors[key] = Sensors(self.operator, columns, covariance)
@@ -102,12 +124,12 @@ def _pool(rows: Array, variances: Array) -> tuple[Array, Array, float]:
 
 def _pool_correlated(rows: Array, present: Array, covariance: Array) -> tuple[Array, Array, float]:
     precision, weighted = np.zeros_like(covariance), np.zeros(len(covariance))
-    parts = [(row, seen, np.ix_(seen, seen)) for row, seen in zip(rows, present, strict=True)]
-    for row, seen, block in parts:
+    parts = [(row, mask, np.ix_(mask, mask)) for row, mask in zip(rows, present, strict=True)]
+    for row, mask, block in parts:
         inverse = np.linalg.inv(covariance[block])
         precision[block] += inverse
-        weighted[seen] += inverse @ row[seen]
+        weighted[mask] += inverse @ row[mask]
     pooled = np.linalg.inv(precision)
     mean = pooled @ weighted
-    density = sum(_log_normal((row - mean)[seen], covariance[block]) for row, seen, block in parts)
+    density = sum(_log_normal((row - mean)[mask], covariance[block]) for row, mask, block in parts)
     return mean, pooled, density - _log_normal(0 * mean, pooled)

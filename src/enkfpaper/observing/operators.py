@@ -30,6 +30,19 @@ class Operator(ABC):
     def derivative(self, state: Array, spread: Array) -> Array:
         """The (p, d) Jacobian at a state, whose components have these deviations."""
 
+    def view(self, states: Array) -> Array:
+        """The same as a call, but it need not copy."""
+        return self(states)
+
+    def tangent(self, state: Array, spread: Array, rows: Array) -> Array:
+        """The derivative, applied to (n, d or more) rows."""
+        return rows[:, : self.dimension] @ self.derivative(state, spread).T
+
+    def added_variances(self, state: Array, spread: Array, diagonal: Array | float) -> Array:
+        """The (p,) diagonal of H A H^T, for A = diag(diagonal)."""
+        own = np.broadcast_to(diagonal, len(state))[: self.dimension]
+        return self.derivative(state, spread) ** 2 @ own
+
     @property
     def is_linear(self) -> bool:
         """Whether the derivative is the same everywhere."""
@@ -49,6 +62,16 @@ class Components(Operator):
 
     def __call__(self, states: Array) -> Array:
         return states.take(self.components, axis=-1)
+
+    def view(self, states: Array) -> Array:
+        is_identity = self.picked is not None and self.size == states.shape[-1]
+        return states if is_identity else self(states)
+
+    def tangent(self, state: Array, spread: Array, rows: Array) -> Array:
+        return self(rows)
+
+    def added_variances(self, state: Array, spread: Array, diagonal: Array | float) -> Array:
+        return self(np.broadcast_to(diagonal, len(state)))
 
     def derivative(self, state: Array, spread: Array) -> Array:
         return np.equal.outer(self.components, np.arange(self.dimension)).astype(np.float64)

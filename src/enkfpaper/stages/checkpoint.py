@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from enkfpaper.base.arrays import Array
 from enkfpaper.base.files import replacing
 from enkfpaper.base.progress import logger
+from enkfpaper.base.saved import Saved
 
 
 def checkpoint_of(output: Path) -> Path:
@@ -26,21 +26,21 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() - self.saved >= self.seconds
 
-    def save(self, notes: dict[str, Any], arrays: dict[str, Array]) -> None:
-        text = json.dumps(notes, default=np.ndarray.tolist)
-        content: dict[str, Any] = {"fingerprint": self.fingerprint, "notes": text, **arrays}
+    def save(self, saved: Saved) -> None:
+        content: dict[str, Any] = {"fingerprint": self.fingerprint, "notes": saved.text()}
+        content |= saved.arrays
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, **content)
         self.saved = time.monotonic()
 
-    def load(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+    def load(self) -> Saved | None:
         try:
             with self.path.open("rb") as stream, np.load(stream) as file:
                 if file["fingerprint"] != self.fingerprint:
                     logger.info("ignoring a checkpoint of other settings, code or observations")
                     return None
                 arrays = {name: file[name] for name in file if name not in ("fingerprint", "notes")}
-                return json.loads(str(file["notes"])), arrays
+                return Saved(json.loads(str(file["notes"])), arrays)
         except FileNotFoundError:
             return None
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):

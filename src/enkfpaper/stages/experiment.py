@@ -21,7 +21,7 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
     also takes the function, class or instance. The result holds the variables of a run and of
     its scores, and `truth` at the recorded times.
     """
-    from enkfpaper.stages.innovations import warn_if_deaf
+    from enkfpaper.stages.divergence import warn_of_filter_divergence
     from enkfpaper.stages.observations import observe
     from enkfpaper.stages.run import run_filter
     from enkfpaper.stages.scores import score
@@ -30,7 +30,7 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
     scenario = resolve(settings)
     truth = simulate_truth(scenario) if scenario.has_truth else None
     run = run_filter(scenario, data := observe(scenario, truth))
-    warn_if_deaf(run)
+    warn_of_filter_divergence(run)
     result = run.assign(score(run, truth).drop_vars(list(run.data_vars), errors="ignore").data_vars)
     if truth is not None:
         result["truth"] = truth["truth"].sel(time=run["time"])

@@ -1,6 +1,5 @@
 """All that a filter may know: the observations and its initial law."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from enkfpaper.base.errors import DivergenceError
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.observing.data.clock import Clock
 from enkfpaper.observing.data.reading import Data, read_data
-from enkfpaper.observing.observation import Observation
-from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.stages.layout import component_axis, observed_axis, time_axis, variable
 
 BLOCK = 256  # Times handled at once, so that a file is never loaded whole.
@@ -86,27 +83,3 @@ def _measure(scenario: Scenario, truth: xr.DataArray) -> tuple[Indices, Array]:
         fix = "Make observations.operator finite wherever the truth goes."
         raise DivergenceError("H of the truth", steps[finite.argmin()] * scenario.model.dt, fix)
     return steps, values
-
-
-def schedule(
-    data: xr.Dataset, observation_model: ObservationModel, stops: Indices
-) -> Iterator[tuple[int, Observation | None]]:
-    """Each of the ascending steps, with what `data` holds for it."""
-    steps, own = data["step"].to_numpy(), data["noise_variance"].ndim == 2
-    start = end = 0
-    bounds = steps.searchsorted(stops).tolist(), steps.searchsorted(stops, "right").tolist()
-    for step, first, last in zip(stops.tolist(), *bounds, strict=True):
-        if first == last:
-            yield step, None
-            continue
-        if last > end:
-            start, end = first, max(last, first + BLOCK)
-            values = data["observation"][start:end].to_numpy()
-            variances = data["noise_variance"][start:end].to_numpy() if own else None
-        rows = slice(first - start, last - start)
-        yield (
-            step,
-            observation_model.observation(
-                values[rows], None if variances is None else variances[rows]
-            ),
-        )

@@ -2,77 +2,41 @@
 
 import time
 
-import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from enkfpaper.base.arrays import stream
 from enkfpaper.base.digests import digest
 from enkfpaper.base.progress import Progress, logger
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.base import SmoothingFilter
 from enkfpaper.stages.checkpoint import Checkpoint
-from enkfpaper.stages.loop import assimilate
-from enkfpaper.stages.observations import schedule, with_user_labels
-from enkfpaper.stages.records import Records
-from enkfpaper.stages.window import Window
+from enkfpaper.stages.driver import Driver, computing
+from enkfpaper.stages.observations import with_user_labels
+from enkfpaper.stages.schedule import Schedule
 
 
 def run_filter(
     scenario: Scenario, data: xr.Dataset, threads: int = 1, checkpoint: Checkpoint | None = None
 ) -> xr.Dataset:
-    """`threads` go to the model. BLAS gets one, since its rounding can depend on how many."""
-    with threadpool_limits(1, user_api="blas"):
-        return _run(scenario, data, threads, checkpoint)
-
-
-def _run(
-    scenario: Scenario, data: xr.Dataset, threads: int, checkpoint: Checkpoint | None
-) -> xr.Dataset:
-    began = time.monotonic()
-    problem = scenario.problem(data["initial_mean"].to_numpy(), data["initial_std"].to_numpy())
-    model, method = problem.dynamics, scenario.filter.clone()
-    method.prepare_for(problem, threads)
-    state = method.start(
-        model, problem.mean, problem.std, stream(scenario.seed, "initial ensemble")
-    )
-    rngs = [stream(scenario.seed, "perturbations"), *filter(None, [model.rng])]
-    observed_steps = data["step"].to_numpy()
-    records = Records(scenario, method, len(method.ensemble(state)), observed_steps)
-    window = None
-    if isinstance(method, SmoothingFilter) and method.lag is not None:
-        rngs.append(stream(scenario.seed, "perturbations"))  # To repeat the filter's draws.
-        window = Window(method, state, records, rngs[-1])
-    step, stops = 0, np.union1d(records.steps, observed_steps)
-
+    """`threads` go to the model, and to local analyses."""
+    began, first = time.monotonic(), 0
+    mean, std = data["initial_mean"].to_numpy(), data["initial_std"].to_numpy()
+    schedule = Schedule(scenario, data)
+    driver = Driver(scenario, scenario.problem(mean, std, threads), schedule.recorded)
     if checkpoint and (saved := checkpoint.load()):
-        notes, records.arrays = saved
-        state, step = records.arrays.pop("state"), notes["step"]
-        for rng, position in zip(rngs, notes["rngs"], strict=True):
-            rng.bit_generator.state = position
-        method.counts.update(notes["counts"])
-        stops, began = stops[stops > step], began - notes["seconds"]
-        logger.info("resuming from the checkpoint at step %d", step)
+        driver.restore(saved)
+        first, began = int(driver.method.step) + 1, began - saved.notes["seconds"]
+        logger.info("resuming from the checkpoint at step %d", driver.method.step)
 
-    progress = Progress(scenario.steps, step)
-    observations = schedule(data, problem.observation_model, stops)
-    for cycle in assimilate(model, method, state, observations, rngs[0], step, threads):
-        state = cycle.analysis
-        records.add(cycle)
-        if window:
-            window.add(cycle, last=cycle.step == scenario.steps)
-        progress.update(cycle.step)
-        if checkpoint and checkpoint.is_due():
-            notes = {
-                "step": cycle.step,
-                "counts": method.counts,
-                "seconds": time.monotonic() - began,
-            }
-            notes["rngs"] = [rng.bit_generator.state for rng in rngs]
-            checkpoint.save(notes, records.arrays | {"state": state})
+    progress = Progress(schedule.end, int(driver.method.step))
+    with computing():
+        for cycle in driver.run(schedule.stops(first)):
+            progress.update(int(cycle.stop.step))
+            if checkpoint and checkpoint.is_due():
+                saved = driver.save()
+                saved.notes["seconds"] = time.monotonic() - began
+                checkpoint.save(saved)
+        run = with_user_labels(driver.result(), data)
     seconds = round(time.monotonic() - began, 2)
-    run = with_user_labels(records.dataset(state), data)
-    return run.assign_attrs(method.counts, wall_seconds=seconds, truth=_subject(scenario, data))
+    return run.assign_attrs(wall_seconds=seconds, truth=_subject(scenario, data))
 
 
 def _subject(scenario: Scenario, data: xr.Dataset) -> str:

@@ -1,7 +1,10 @@
 """The signal u that a twin experiment tries to recover."""
 
+import math
+
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.errors import DivergenceError
@@ -11,16 +14,15 @@ from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.stages.layout import component_axis, time_axis, variable
 
 
-def trajectory(dynamics: Dynamics, start: Array, steps: int) -> Array:
+def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | None = None) -> Array:
     """The (steps + 1, d) states from time 0 on."""
     states = np.empty((steps + 1, dynamics.dimension))
     states[0] = start
     progress = Progress(steps)
     with np.errstate(all="ignore"):
         for step in range(1, steps + 1):
-            dynamics.step = step - 1
-            state = states[step] = dynamics.advance(states[step - 1])
-            if not np.isfinite(state @ state):
+            state = states[step] = dynamics.advance(states[step - 1], step - 1, step, rng)
+            if not math.isfinite(state @ state):
                 fix = f"Lower model.dt, now {dynamics.dt:g}."
                 raise DivergenceError("the truth", step * dynamics.dt, fix)
             progress.update(step)
@@ -29,11 +31,11 @@ def trajectory(dynamics: Dynamics, start: Array, steps: int) -> Array:
 
 def simulate_truth(scenario: Scenario) -> xr.Dataset:
     """Every step is kept, so that one truth serves all ways of observing it."""
-    model, law, dynamics = scenario.model, scenario.law, scenario.truth_dynamics()
+    model, law = scenario.model, scenario.law
+    dynamics, rng = Dynamics(model, scenario.sigma), stream(scenario.seed, "truth noise")
     noise = stream(scenario.seed, "truth").standard_normal(model.dimension)
-    dynamics.step = -scenario.initial.spin_up
-    start = dynamics.advance(law.centre + law.truth_std * noise, scenario.initial.spin_up)
-    states = trajectory(dynamics, start, scenario.steps)
+    start = dynamics.advance(law.centre + law.truth_std * noise, -scenario.initial.spin_up, 0, rng)
+    states = trajectory(dynamics, start, scenario.steps, rng)
     return xr.Dataset(
         {"truth": variable("time component", states, "the true state")},
         time_axis(model, np.arange(len(states))) | component_axis(model),

@@ -3,8 +3,10 @@
 import datetime
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator
 
+from enkfpaper.base.arrays import Array
 from enkfpaper.base.numbers import as_numbers
 from enkfpaper.base.settings import Settings, optional
 
@@ -65,3 +67,12 @@ class DataSettings(Settings):
         "One unit of model time, such as `days` or `6 hours`: for dates, and times with units.",
     )
     date_format: str | None = optional(None, "Such as `%d/%m/%Y`, if dates could be read two ways.")
+
+    @property
+    def has_own_noise(self) -> bool:
+        """Whether the noise comes with each value, in place of a setting."""
+        return bool(self.noise_columns)
+
+    def untransformed(self, values: Array) -> Array:
+        """From the values that the filter gets, back to the data's units."""
+        return np.exp(values) if self.transform else values

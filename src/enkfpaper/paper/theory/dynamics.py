@@ -6,11 +6,13 @@ from enkfpaper.base.arrays import Array, stream
 from enkfpaper.filters.base import Filter
 from enkfpaper.filters.ekf import ExtendedKalman
 from enkfpaper.filters.enkf import EnKF
+from enkfpaper.filters.method import Stop
+from enkfpaper.filters.problem import Start
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.paper.theory.cases import Setup, dissipation
 from enkfpaper.paper.theory.finding import Z_99, Curve, Finding, Panel, log_rms_slope
 from enkfpaper.paper.theory.lyapunov import WINDOW, stretching_rates
-from enkfpaper.stages.loop import assimilate
+from enkfpaper.paper.theory.trials import fully_observed
 from enkfpaper.stages.truth import trajectory
 from enkfpaper.studies.claim import Claim, verdict_of
 
@@ -115,12 +117,13 @@ def free_covariance(
     case, lyapunov = setup.cases["lorenz63"], LORENZ63_EXPONENTS[0]
     times = np.arange(0, 200 + WINDOW, WINDOW)
 
-    def trace(method: Filter) -> Array:
-        dynamics = Dynamics(case.model)
-        rng, schedule = stream(setup.seed, "covariance"), [(case.steps(t), None) for t in times]
-        start = method.start(dynamics, setup.truth("lorenz63")[0], np.full(3, 0.1), rng)
-        cycles = assimilate(dynamics, method, start, schedule, rng)
-        return np.array([method.moments(cycle.analysis)[1].sum() for cycle in cycles])
+    def trace(settings: Filter) -> Array:
+        start = Start(setup.truth("lorenz63")[0], np.full(3, 0.1))
+        method = settings.method_for(fully_observed(case.model, start))
+        method.streams["initial ensemble"] = stream(setup.seed, "covariance")
+        method.start()
+        cycles = method.cycles(Stop(case.steps(time)) for time in times)
+        return np.array([cycle.posterior.variances.sum() for cycle in cycles])
 
     ekf, ensemble = trace(linearised or ExtendedKalman()), trace(sampled or EnKF())
     rate = log_rms_slope(times, ekf)

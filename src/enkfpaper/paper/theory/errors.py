@@ -3,11 +3,12 @@
 from itertools import chain
 
 import numpy as np
-from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array, stream
-from enkfpaper.filters.enkf import EnKF
-from enkfpaper.models.dynamics import Dynamics
+from enkfpaper.filters.enkf import EnKF, PerturbedObservations
+from enkfpaper.filters.problem import Problem, Start
+from enkfpaper.filters.sequential import Analysis
+from enkfpaper.filters.states import State
 from enkfpaper.observing.observation import Observation
 from enkfpaper.paper.theory.cases import Setup
 from enkfpaper.paper.theory.trials import analyses, groups
@@ -17,11 +18,16 @@ INTERVAL = 0.05  # h
 CONTROL_TRIALS = 8
 
 
-class _Deaf(EnKF):
-    """The control: a check that this filter passes cannot tell a good filter from a bad one."""
+class _NoUpdate(PerturbedObservations):
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        return Analysis(prior)
 
-    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        return state
+
+class Control(EnKF):
+    """It ignores the data. A check that it passes cannot tell a good filter from a bad one."""
+
+    def method_for(self, problem: Problem) -> PerturbedObservations:
+        return _NoUpdate(self, problem)
 
 
 def initial_std(setup: Setup, name: str) -> Array:
@@ -44,23 +50,27 @@ def squared_errors(
     exchangeable, so their mean stands for any one.
     """
     model, truth = setup.cases[name].model, setup.truth(name)
-    method = (_Deaf if control else EnKF)(members=MEMBERS, additive_inflation=inflation)
+    method = (Control if control else EnKF)(members=MEMBERS, additive_inflation=inflation)
     gap = 1 if continuous else setup.cases[name].steps(INTERVAL)
     variance = noise**2 / (model.dt if continuous else 1)
-    seen, std = truth[::gap], initial_std(setup, name)
+    observed, std = truth[::gap], initial_std(setup, name)
     summing = np.ones(model.dimension) if weights is None else weights
 
     def squares(trials: range) -> Array:
         rngs = [stream(setup.seed, "bounds", trial) for trial in trials]
-        start = np.array([method.start(Dynamics(model), truth[0], std, rng) for rng in rngs])
-        noises = np.stack([rng.standard_normal(seen[1:].shape) for rng in rngs], axis=1)
-        data = seen[1:, None] + variance**0.5 * noises
+        start = np.array([Start(truth[0], std).draw(MEMBERS, rng) for rng in rngs])
+        noises = np.stack([rng.standard_normal(observed[1:].shape) for rng in rngs], axis=1)
+        data = observed[1:, None] + variance**0.5 * noises
         draws = (np.array([rng.standard_normal(start.shape[1:]) for rng in rngs]) for _ in data)
         states = chain(
             [start], analyses(model, method, start, data, draws, gap, variance, continuous)
         )
         return np.stack(
-            [np.square(v - u).mean(axis=1) @ summing for v, u in zip(states, seen, strict=True)], 1
+            [
+                np.square(v - u).mean(axis=1) @ summing
+                for v, u in zip(states, observed, strict=True)
+            ],
+            1,
         )
 
     # Eights fill the lanes of the compiled engine.

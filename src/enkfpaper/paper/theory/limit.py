@@ -6,6 +6,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.filters.enkf import EnKF
+from enkfpaper.filters.problem import Start
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.paper.theory.cases import Setup
 from enkfpaper.paper.theory.finding import Curve, Finding, Panel, log_rms_slope, monte_carlo
@@ -24,6 +25,7 @@ def continuous_limit(setup: Setup, powers: tuple[float, float] = (1, 2)) -> Find
     model = setup.cases["lorenz96"].model.replace(dt=DT)
     truth = trajectory(Dynamics(model), setup.truth("lorenz96")[0], STEPS)
     method = EnKF(members=MEMBERS, scheme="euler_maruyama")
+    initial = Start(truth[0], np.ones(model.dimension))
 
     def final(start: Array, path: Array, gap: int, power: float) -> Array:
         # `path` is (step, trial, 1 + K, d): the increments of B in row 0, of each W after it.
@@ -38,9 +40,7 @@ def continuous_limit(setup: Setup, powers: tuple[float, float] = (1, 2)) -> Find
     distances = np.empty((2, max(4, setup.trials // 25), len(GAPS)))
     for trials in groups(distances.shape[1], 8):
         rngs = [stream(setup.seed, "limit", trial) for trial in trials]
-        start = np.array(
-            [method.start(Dynamics(model), truth[0], np.ones(model.dimension), r) for r in rngs]
-        )
+        start = np.array([initial.draw(MEMBERS, rng) for rng in rngs])
         path = np.empty((STEPS, len(rngs), 1 + MEMBERS, model.dimension))
         for i, rng in enumerate(rngs):
             path[:, i] = rng.standard_normal(path[:, i].shape)

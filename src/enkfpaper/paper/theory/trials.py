@@ -7,11 +7,15 @@ import numpy as np
 from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.filters.base import Filter
+from enkfpaper.filters.enkf import EnKF
+from enkfpaper.filters.method import Stop
+from enkfpaper.filters.problem import Problem, Start
+from enkfpaper.filters.states import Ensemble
 from enkfpaper.models.base import Model
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.observing.observation import Observation
-from enkfpaper.stages.loop import assimilate
+from enkfpaper.observing.observation_model import ObservationModel
+from enkfpaper.observing.operators import Components
 
 
 class _Draws(NamedTuple):
@@ -24,9 +28,23 @@ def groups(trials: int, size: int) -> Iterator[range]:
     return (range(start, min(start + size, trials)) for start in range(0, trials, size))
 
 
+def fully_observed(
+    model: Model,
+    start: Start,
+    seed: int = 0,
+    variance: float = 1.0,
+    continuous: bool = False,
+    inflation: float = 0.0,
+) -> Problem:
+    everything = np.arange(model.dimension)
+    operator = Components(everything, model.dimension)
+    observations = ObservationModel(operator, variance, continuous, everything)
+    return Problem(Dynamics(model), observations, start, inflation, seed)
+
+
 def analyses(
     model: Model,
-    method: Filter,
+    settings: EnKF,
     start: Array,
     data: Iterable[Array],
     perturbations: Iterator[Array],
@@ -39,10 +57,14 @@ def analyses(
     `start`, each item of `perturbations` and each result are (trials, K, d); each item of `data`
     is (trials, d).
     """
+    unused, inflation = Start(*np.zeros((2, model.dimension))), settings.additive_inflation
+    problem = fully_observed(model, unused, 0, variance, continuous, cast(float, inflation))
+    method = settings.method_for(problem)
+    method.state, method.has_likelihood = Ensemble(start, method.divisor), False
+    method.streams["perturbations"] = cast(Generator, _Draws(lambda _: next(perturbations)))
     everything = np.arange(model.dimension)
-    schedule = (
-        (gap * j, Observation(everything, values[:, None], variance, continuous))
+    stops = (
+        Stop(gap * j, Observation(everything, values[:, None], variance, continuous))
         for j, values in enumerate(data, start=1)
     )
-    rng = cast(Generator, _Draws(lambda _: next(perturbations)))
-    return (cycle.analysis for cycle in assimilate(Dynamics(model), method, start, schedule, rng))
+    return (cycle.posterior.members for cycle in method.cycles(stops))

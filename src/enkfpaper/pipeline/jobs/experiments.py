@@ -15,7 +15,7 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.jit import start_compiler
 from enkfpaper.pipeline.order import Order
 from enkfpaper.stages.checkpoint import Checkpoint
-from enkfpaper.stages.innovations import warn_if_deaf
+from enkfpaper.stages.divergence import warn_of_filter_divergence
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
@@ -46,7 +46,7 @@ def filter_run(settings: Tree, observations: Path, order: Order) -> xr.Dataset:
         Path(order.outputs[0]), digest(order.recipe()), order.checkpoint_seconds
     )
     run = run_filter(resolve(settings), open_result(observations), order.threads, checkpoint)
-    warn_if_deaf(run)
+    warn_of_filter_divergence(run)
     return stamped(run, "run", settings)
 
 

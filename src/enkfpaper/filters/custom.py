@@ -1,0 +1,168 @@
+"""A user's filter: the class that it extends, and the method that runs it on copies."""
+
+from abc import abstractmethod
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from enkfpaper.base.arrays import Array, Arrays
+from enkfpaper.base.by_member import as_result
+from enkfpaper.base.errors import explain
+from enkfpaper.base.saved import Saved
+from enkfpaper.filters.base import EnsembleSettings
+from enkfpaper.filters.likelihood import log_likelihood
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.states import Ensemble, Gaussian, State
+from enkfpaper.models.dynamics import Dynamics, Step
+from enkfpaper.observing.observation import Observation
+
+SWAMPED = 1e14  # From this ratio of the forecast's variance to the noise's, their sum is singular.
+
+
+class ModelAt:
+    """The model as a user's filter gets it: at one step of the run, and with its noise."""
+
+    def __init__(self, dynamics: Dynamics, step: Step, rng: Generator) -> None:
+        self.dynamics, self.step, self.rng = dynamics, step, rng
+
+    def __getattr__(self, name: str) -> Any:
+        dynamics = vars(self).get("dynamics")
+        return getattr(dynamics if hasattr(dynamics, name) else self.dynamics.model, name)
+
+    def advance(self, state: ArrayLike, steps: Step = 1, threads: int = 1) -> Array:
+        return self.dynamics.advance(np.asarray(state), self.step, self.step + steps, self.rng)
+
+    def flow(self, states: Array, steps: Step, threads: int = 1, after: int = 0) -> Array:
+        """Without the noise."""
+        return self.dynamics.advance(states, self.step + after, self.step + after + steps)
+
+
+class EnsembleFilter(EnsembleSettings):
+    """The base of your own filter, whose state is a (members, dimension) ensemble.
+
+    A subclass gives `analyse`, and declares its settings as attributes of the class.
+    """
+
+    @abstractmethod
+    def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
+        """The ensemble after an observation. It gets copies, which it may overwrite."""
+
+    def start(self, model: ModelAt, mean: Array, std: Array, rng: Generator) -> Array:
+        """The ensemble at time 0, from N(mean, diag(std^2))."""
+        return mean + std * rng.standard_normal((self.members, len(mean)))
+
+    def forecast(self, model: ModelAt, state: Array, steps: Step, threads: int) -> Array:
+        return model.advance(state, steps, threads)
+
+    def inflate(self, state: Array) -> Array:
+        return Ensemble(state, self._divisor).inflated(self.multiplicative_inflation).members
+
+    def anomalies(self, ensemble: Array) -> Array:
+        """The members less their mean, scaled so that C = anomalies.T @ anomalies."""
+        return Ensemble(ensemble, self._divisor).root
+
+    def ensemble(self, state: Array) -> Array:
+        """The (members, dimension) estimates in a state."""
+        return state
+
+    def moments(self, state: Array) -> tuple[Array, Array]:
+        """The (dimension,) estimate, and the diagonal of C."""
+        ensemble = Ensemble(state, self._divisor)
+        return ensemble.mean, ensemble.variances
+
+    def observed_moments(self, state: Array, observation: Observation) -> tuple[Array, Array]:
+        """The (p,) mean of H u, and a (members, p) array Y with H C H^T = Y^T Y."""
+        predicted = Ensemble(state, self._divisor).through(observation)
+        return predicted.mean, predicted.root
+
+    # Each run has its own copy of the filter, to which these belong.
+
+    def prepare_for(self, problem: Problem, threads: int) -> None:
+        """Work out what stays the same throughout a run."""
+        vars(self)["inflation_diagonal"] = problem.inflation
+
+    @cached_property
+    def inflation_diagonal(self) -> Array | float:
+        """The diagonal of A, or α² for α² I."""
+        return np.array(self.additive_inflation, dtype=np.float64)[()]
+
+    @cached_property
+    def counts(self) -> Counter[str]:
+        """Events of the run; each becomes an attribute of its result."""
+        return Counter()
+
+    def method_for(self, problem: Problem) -> "UsersMethod":
+        return UsersMethod(self.clone(), problem)
+
+    def built_in_setting(self, key: str) -> None:
+        return None
+
+
+class UsersState(Ensemble):
+    """The array that a user's filter keeps, as that filter reads it."""
+
+    def __init__(self, array: Array, owner: EnsembleFilter) -> None:
+        super().__init__(owner.ensemble(array), owner._divisor)
+        self.array, self.owner = array, owner
+        self.mean, self.variances = owner.moments(array)
+
+    def inflated(self, factor: float) -> "UsersState":
+        return UsersState(self.owner.inflate(self.array), self.owner)
+
+    def with_members(self, members: Array) -> "UsersState":
+        array = self.array.copy()
+        self.owner.ensemble(array)[...] = members
+        return UsersState(array, self.owner)
+
+    def arrays(self) -> Arrays:
+        return Ensemble(self.array, self.divisor).arrays()
+
+
+class UsersMethod(SequentialEnsemble):
+    state: UsersState
+
+    def __init__(self, owner: EnsembleFilter, problem: Problem) -> None:
+        super().__init__(owner, problem)
+        self.owner, self.counts = owner, owner.counts
+        owner.prepare_for(problem, problem.dynamics.threads)
+
+    def _model(self) -> ModelAt:
+        return ModelAt(self.problem.dynamics, self.step, self.stream("model noise"))
+
+    def start(self) -> None:
+        start, rng = self.problem.start, self.stream("initial ensemble")
+        array = self.owner.start(self._model(), start.mean.copy(), start.std.copy(), rng)
+        self.state = UsersState(array, self.owner)
+
+    def propagate(self, step: Step) -> State:
+        steps, threads = step - self.step, self.problem.dynamics.threads
+        array = self.owner.forecast(self._model(), self.state.array.copy(), steps, threads)
+        return UsersState(array, self.owner)
+
+    def analysed(self, array: Array, observation: Observation, rng: Generator) -> Array:
+        result = self.owner.analyse(array.copy(), observation.copy(), rng)
+        return as_result(result, array.shape, f"{type(self.owner).__name__}.analyse")
+
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        array = self.state.array
+        try:
+            result = self.analysed(array, observation, self.stream("perturbations"))
+        except np.linalg.LinAlgError as error:
+            # Unless the spread has swamped the noise, this is a fault in the user's code.
+            is_swamped = not predicted.variances.sum() < SWAMPED * observation.variance
+            if not is_swamped or "square" in str(error) or "dimensional" in str(error):
+                raise
+            raise self.blow_up(f"Its analyse {explain(error)}. ") from None
+        posterior = UsersState(result, self.owner)
+        expected = Gaussian(*self.owner.observed_moments(array, observation))
+        likelihood = log_likelihood(prior, expected, observation, self.problem.inflation)
+        return Analysis(posterior, log_likelihood=likelihood)
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        self.state = UsersState(saved.arrays["members"], self.owner)

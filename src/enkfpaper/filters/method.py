@@ -1,0 +1,123 @@
+"""A running method: what the driver asks of it, and the cycles that it yields."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from numpy.random import Generator
+
+from enkfpaper.base.arrays import Array, stream
+from enkfpaper.base.saved import Saved
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.states import State, load_state
+from enkfpaper.models.dynamics import Step
+from enkfpaper.observing.observation import Observation
+from enkfpaper.observing.observation_model import Rows
+
+
+class Stop(NamedTuple):
+    """A time at which the forecast is interrupted."""
+
+    step: Step
+    observation: Observation | None = None
+    rows: Rows | None = None  # The data behind the observation. They may all be gaps.
+    is_recorded: bool = True
+
+
+class Smoothed(NamedTuple):
+    """The (n, d) final estimates at n consecutive stops."""
+
+    means: Array
+    variances: Array
+
+
+class Cycle(NamedTuple):
+    stop: Stop
+    prior: State
+    posterior: State
+    log_likelihood: float = math.nan  # Of the observation, given the earlier ones.
+    smoothed: Smoothed | None = None  # For the oldest stops that had none yet.
+    diagnostics: Mapping[str, float] = {}
+
+
+Mark = tuple[dict[str, Any], dict[str, Any], dict[str, int]]
+
+
+class Method(ABC):
+    """It stands at `step`, and alternates `forecast` and `analyse`.
+
+    Apart from `streams` and `counts`, it replaces its attributes and never changes them in place.
+    So it can be marked and rewound at almost no cost.
+    """
+
+    diagnostics: ClassVar[Mapping[str, str]] = {}  # The meaning of each of its cycles' diagnostics.
+    state: State
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.step: Step = 0
+        self.streams: dict[str, Generator] = {}
+        self.counts: Counter[str] = Counter()  # Events; each becomes an attribute of the result.
+
+    def stream(self, name: str) -> Generator:
+        """A random stream of the seed, whose position is saved with the method."""
+        if name not in self.streams:
+            self.streams[name] = stream(self.problem.seed, name)
+        return self.streams[name]
+
+    @abstractmethod
+    def start(self) -> None:
+        """Set `state` to the distribution at time 0."""
+
+    @abstractmethod
+    def forecast(self, step: Step) -> None:
+        """Move `state` on to that step."""
+
+    @abstractmethod
+    def analyse(self, stop: Stop) -> Cycle:
+        """End the cycle at the present step, whether or not it has an observation."""
+
+    def cycles(self, stops: Iterable[Stop]) -> Iterator[Cycle]:
+        """With an observation at every step, this is the split-step scheme of continuous time."""
+        for stop in stops:
+            self.forecast(stop.step)
+            yield self.analyse(stop)
+
+    @property
+    def window(self) -> int | None:
+        """At how many stops later data may still correct it; None if it does not smooth."""
+        return None
+
+    def smooth_window(self) -> Smoothed | None:
+        """The estimates at those stops, given the data so far."""
+        return None
+
+    def save(self) -> Saved:
+        notes = {"step": self.step, "streams": self._positions(), "counts": dict(self.counts)}
+        return Saved(notes, self.state.arrays())
+
+    def restore(self, saved: Saved) -> None:
+        """In place of `start`."""
+        self.state, self.step = load_state(saved.arrays), saved.notes["step"]
+        self._return_to(saved.notes["streams"], saved.notes["counts"])
+
+    def mark(self) -> Mark:
+        return dict(vars(self)), self._positions(), dict(self.counts)
+
+    def rewind(self, mark: Mark) -> None:
+        attributes, positions, counts = mark
+        vars(self).update(attributes)
+        self._return_to(positions, counts)
+
+    def _positions(self) -> dict[str, Any]:
+        return {name: rng.bit_generator.state for name, rng in self.streams.items()}
+
+    def _return_to(self, positions: Mapping[str, Any], counts: Mapping[str, int]) -> None:
+        for name in self.streams.keys() - positions.keys():  # First used since.
+            del self.streams[name]
+        for name, position in positions.items():
+            self.stream(name).bit_generator.state = position
+        self.counts.clear()
+        self.counts.update(counts)

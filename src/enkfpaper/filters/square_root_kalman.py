@@ -1,0 +1,113 @@
+"""The extended Kalman filter in its array form (Kailath, Sayed and Hassibi 2000, chapter 12).
+
+It only rotates square roots, and never subtracts covariances. So very precise data and very vague
+priors keep their digits. After each cycle the root has d rows; a forecast adds those of the noise.
+"""
+
+from functools import lru_cache, partial
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array, identity
+from enkfpaper.filters.base import Lag
+from enkfpaper.filters.general_gain import inflated_part
+from enkfpaper.filters.likelihood import log_density
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.sequential import Analysis, Sequential
+from enkfpaper.filters.smoothing import smoother_for
+from enkfpaper.filters.states import Gaussian, State
+from enkfpaper.filters.transforms import Rotation
+from enkfpaper.filters.triangular import Triangle
+from enkfpaper.models.dynamics import Step
+from enkfpaper.models.linear import Linear
+from enkfpaper.models.tangent import linearise
+from enkfpaper.observing.observation import Observation
+
+
+class SquareRootKalman(Sequential):
+    def __init__(self, problem: Problem, inflation: float, lag: Lag) -> None:
+        dynamics = problem.dynamics
+        super().__init__(problem, inflation, smoother_for(lag, dynamics.size, Rotation))
+        self.noise_root = np.empty((0, dynamics.dimension))  # Of one step.
+        if dynamics.noise_std is not None:
+            noise_root = np.eye(dynamics.size, dynamics.dimension) * dynamics.noise_std[:, None]
+            self.noise_root = noise_root[dynamics.noise_std > 0]
+        self.linear_steps = None
+        if type(dynamics.model) is Linear and not dynamics.priors:
+            steps = partial(_linear_steps, dynamics.model.step_matrix.T, self.noise_root)
+            self.linear_steps = lru_cache(maxsize=32)(steps)
+
+    def start(self) -> None:
+        self.state = Gaussian(self.problem.start.mean, self.problem.start.root())
+
+    def propagate(self, step: Step) -> State:
+        mean, root = self.state.mean, self.state.root
+        if step == self.step:
+            return self.state
+        if self.linear_steps is not None:
+            jacobian, noise = self.linear_steps(int(step - self.step))
+            return Gaussian(mean @ jacobian, np.concatenate([root @ jacobian, noise]))
+        noise, spread = self.noise_root[:0], self.state.spread
+        stride = 1 if len(self.noise_root) else int(step - self.step)
+        for start in range(int(self.step), int(step), stride):
+            flow = partial(self.problem.dynamics.advance, start=start, end=start + stride)
+            mean, jacobian = linearise(flow, mean, spread, is_flow=True)
+            root, noise = root @ jacobian, _with_noise(noise @ jacobian, self.noise_root)
+            spread = np.sqrt(np.square(root).sum(axis=0) + np.square(noise).sum(axis=0))
+        return Gaussian(mean, np.concatenate([root, noise]))
+
+    def without_update(self, prior: State) -> Analysis:
+        if len(prior.root) == len(prior.mean):
+            return Analysis(prior)
+        triangle = Triangle(prior.root)
+        return Analysis(Gaussian(prior.mean, triangle.root), self._rotation(triangle, np.empty(0)))
+
+    def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        root, observed, count = prior.root, predicted.root, len(observation.values)
+        derivative = inflated_part(prior, observation, self.problem.inflation)
+        if derivative is not None:
+            added = np.sqrt(self.problem.inflation) * np.eye(len(prior.mean))
+            root, observed = (
+                np.vstack([root, added]),
+                np.vstack([observed, derivative.apply(added)]),
+            )
+
+        # A root of the joint covariance of y and u. Its triangle holds the root of the innovation's
+        # covariance, the gain for the whitened innovation, and the root of the posterior.
+        joint = np.zeros((len(root) + count, count + len(prior.mean)))
+        joint[: len(root), :count], joint[: len(root), count:] = observed, root
+        joint[len(root) :, :count] = observation.variance**0.5 * identity(count)
+        triangle = Triangle(joint)
+        innovation = triangle.whitened(observation.values - predicted.mean)
+        mean = prior.mean + innovation @ triangle.root[:count, count:]
+        log_root = np.add.reduce(np.log(np.abs(triangle.root.diagonal()[:count])))
+        likelihood = log_density(observation, float(innovation @ innovation), -log_root)
+
+        root = np.ascontiguousarray(triangle.root[count:, count:])
+        if derivative is not None:  # A is only in the gain. Joseph's form holds for any gain.
+            gain = np.linalg.solve(triangle.root[:count, :count], triangle.root[:count, count:])
+            rows = [prior.root - predicted.root @ gain, observation.variance**0.5 * gain]
+            root = Triangle(np.vstack(rows)).root
+        return Analysis(Gaussian(mean, root), self._rotation(triangle, innovation), likelihood)
+
+    def _rotation(self, triangle: Triangle, innovation: Array) -> Rotation | None:
+        """What became of the rows that came from the last cycle, for the whitened innovation."""
+        if self.smoother is None:
+            return None
+        rotated = triangle.rotated(np.eye(len(triangle.reflectors), len(self.state.mean)))
+        shift = innovation @ rotated[: len(innovation)]
+        return Rotation(np.ascontiguousarray(np.vstack([shift, rotated[len(innovation) :]])))
+
+
+def _with_noise(earlier: Array, noise_root: Array) -> Array:
+    """The root of the noise since the last cycle, after one more step, in at most d rows."""
+    rows = np.concatenate([earlier, noise_root])
+    return Triangle(rows).root if len(rows) > rows.shape[1] else rows
+
+
+def _linear_steps(transposed: Array, noise_root: Array, steps: int) -> tuple[Array, Array]:
+    """For a step u -> u @ transposed: the (d, d) matrix of several, and the root of their noise."""
+    noise = noise_root
+    for _ in range(steps - 1 if len(noise_root) else 0):
+        noise = _with_noise(noise @ transposed, noise_root)
+    return np.linalg.matrix_power(transposed, steps), noise

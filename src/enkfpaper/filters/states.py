@@ -1,0 +1,160 @@
+"""What a filter believes at one time: an ensemble, or a Gaussian. A state never changes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol, Self
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array, Arrays, computed_once, row_mean
+from enkfpaper.filters.quantiles import mixture_quantiles, normal_quantiles, sample_quantiles
+
+HUGE = 1e280  # A sum of squares beyond this would overflow in the scores.
+
+
+class Map(Protocol):
+    """An observation operator H, from d components to p values."""
+
+    def view(self, states: Array) -> Array:
+        """(..., d) -> (..., p). It may return its argument."""
+
+    def tangent(self, state: Array, spread: Array, rows: Array) -> Array:
+        """Its derivative at a (d,) state with this (d,) spread, applied to (n, d) rows."""
+
+
+class State(ABC):
+    members: Array  # (K, d). A Gaussian has one member, its mean.
+    mean: Array  # (d,)
+    root: Array  # (n, d), with the covariance C = root^T root.
+    variances: Array  # (d,): the diagonal of C.
+
+    @computed_once
+    def spread(self) -> Array:
+        return np.sqrt(self.variances)
+
+    @abstractmethod
+    def through(self, operator: Map) -> "State":
+        """The distribution of H u."""
+
+    @abstractmethod
+    def inflated(self, factor: float) -> "State":
+        """With its anomalies multiplied by `factor`."""
+
+    @abstractmethod
+    def with_members(self, members: Array) -> "State": ...
+
+    @abstractmethod
+    def is_bounded(self) -> bool: ...
+
+    @abstractmethod
+    def arrays(self) -> Arrays:
+        """What `load_state` rebuilds it from."""
+
+    @classmethod
+    @abstractmethod
+    def quantiles(cls, states: Sequence[Self], levels: Array, noise: Array | None = None) -> Array:
+        """(states, levels, d), after adding any normal noise of these (states, d) variances.
+
+        It takes many states at once, since one small state is less work than one call of NumPy.
+        """
+
+
+class Ensemble(State):
+    """Any axes of `members` before the last two are independent trials."""
+
+    def __init__(self, members: Array, divisor: int, log_weights: Array | None = None) -> None:
+        """The sum in C is divided by `divisor`. Any (K,) `log_weights` are normalised."""
+        self.members, self.divisor, self.log_weights = members, divisor, log_weights
+
+    @computed_once
+    def mean(self) -> Array:
+        if self.log_weights is None:
+            return row_mean(self.members)
+        return np.exp(self.log_weights) @ self.members
+
+    @computed_once
+    def root(self) -> Array:
+        anomalies = self._anomalies()
+        anomalies *= self.divisor**-0.5
+        return anomalies
+
+    @computed_once
+    def variances(self) -> Array:
+        anomalies = self._anomalies()
+        return np.einsum("ki,ki->i", anomalies, anomalies) / self.divisor
+
+    def _anomalies(self) -> Array:
+        anomalies = self.members - self.mean[..., None, :]
+        if self.log_weights is not None:
+            anomalies *= np.sqrt(len(anomalies) * np.exp(self.log_weights))[:, None]
+        return anomalies
+
+    def through(self, operator: Map) -> "Ensemble":
+        predicted = operator.view(self.members)
+        if predicted is self.members:
+            return self
+        return Ensemble(predicted, self.divisor, self.log_weights)
+
+    def inflated(self, factor: float) -> "Ensemble":
+        return self.with_members(self.mean + factor * (self.members - self.mean))
+
+    def with_members(self, members: Array) -> "Ensemble":
+        return Ensemble(members, self.divisor, self.log_weights)
+
+    def is_bounded(self) -> bool:
+        return bool(np.vdot(self.members, self.members) < HUGE)
+
+    def arrays(self) -> Arrays:
+        arrays = {"members": self.members, "divisor": np.array([self.divisor], dtype=np.float64)}
+        return arrays if self.log_weights is None else arrays | {"log_weights": self.log_weights}
+
+    @classmethod
+    def quantiles(cls, states: Sequence[Self], levels: Array, noise: Array | None = None) -> Array:
+        members, weights = np.array([state.members for state in states]), None
+        if states[0].log_weights is not None:
+            weights = np.exp(np.array([state.log_weights for state in states]))
+        if noise is None:
+            return sample_quantiles(members, weights, levels)
+        return mixture_quantiles(members, weights, np.sqrt(noise), levels)
+
+
+class Gaussian(State):
+    """Held by a square root, which keeps C positive and loses half as many digits as C would."""
+
+    def __init__(self, mean: Array, root: Array) -> None:
+        self.mean, self.root, self.members = mean, root, mean[None]
+
+    @computed_once
+    def variances(self) -> Array:
+        return np.add.reduce(self.root * self.root, axis=0)
+
+    def through(self, operator: Map) -> "Gaussian":
+        mean = operator.view(self.mean)
+        if mean is self.mean:
+            return self
+        return Gaussian(mean, operator.tangent(self.mean, self.spread, self.root))
+
+    def inflated(self, factor: float) -> "Gaussian":
+        return Gaussian(self.mean, factor * self.root)
+
+    def with_members(self, members: Array) -> "Gaussian":
+        return Gaussian(members[0], self.root)
+
+    def is_bounded(self) -> bool:
+        return bool(np.vdot(self.mean, self.mean) + np.vdot(self.root, self.root) < HUGE)
+
+    def arrays(self) -> Arrays:
+        return {"mean": self.mean, "root": self.root}
+
+    @classmethod
+    def quantiles(cls, states: Sequence[Self], levels: Array, noise: Array | None = None) -> Array:
+        variances = np.array([state.variances for state in states])
+        if noise is not None:
+            variances += noise
+        return normal_quantiles(np.array([state.mean for state in states]), variances**0.5, levels)
+
+
+def load_state(arrays: Arrays) -> State:
+    if "members" in arrays:
+        return Ensemble(arrays["members"], int(arrays["divisor"][0]), arrays.get("log_weights"))
+    return Gaussian(arrays["mean"], arrays["root"])

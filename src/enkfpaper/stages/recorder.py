@@ -1,0 +1,160 @@
+"""Keep a run's cycles as statistics and a bounded sample, never as the ensemble's history."""
+
+from collections.abc import Container
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.saved import Saved
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
+from enkfpaper.stages import statistics
+from enkfpaper.stages.columns import Columns
+from enkfpaper.stages.statistics import Prediction
+
+FEWEST_SAMPLE_TIMES = 20  # Below this, a tight budget thins the components instead.
+# Small cycles wait until there are this many, or this many numbers in their states.
+BLOCK_CYCLES, BLOCK_NUMBERS = 256, 40_000
+
+
+def _evenly(count: int, total: int) -> Indices:
+    """`count` of range(total), the last among them."""
+    return np.linspace(total - 1, 0, count).round().astype(np.intp)[::-1]
+
+
+class Sampling(NamedTuple):
+    """Which members are kept for ranks and CRPS."""
+
+    components: Indices
+    steps: Container[float]
+
+    @classmethod
+    def within_budget(cls, scenario: Scenario, members: int, steps: Indices) -> "Sampling":
+        size = scenario.model.dimension
+        budget = int(scenario.record.ensemble_mb * 1e6 / 8) // members if members > 1 else 0
+        times = min(len(steps), budget, max(FEWEST_SAMPLE_TIMES, budget // size))
+        components = _evenly(min(size, budget // max(times, 1)), size)
+        return cls(components, set(steps[_evenly(times, len(steps))].tolist()))
+
+
+class _Waiting(NamedTuple):
+    cycle: Cycle
+    prediction: Prediction | None
+    noise: Array  # (p,): the variances that a measurement has at that time.
+
+
+class Recorder:
+    def __init__(self, scenario: Scenario, method: Method, sampling: Sampling) -> None:
+        self.scenario, self.method, self.sampling = scenario, method, sampling
+        self.size, self.observations = scenario.model.dimension, method.problem.observation_model
+        self.plotted = np.array(list(scenario.model.plotted(scenario.observations.radius)))
+        self.levels = np.array(scenario.quantile_levels)
+        self.is_inflated = bool(np.any(method.problem.inflation))
+        self.block = min(BLOCK_CYCLES, BLOCK_NUMBERS // self._numbers(method))
+        self.columns = Columns()
+        self.waiting: list[_Waiting] = []
+        self.unrecorded: list[Stop] = []  # Those whose data are still to be kept.
+        # Where each value comes with its own noise, the latest stands for a sensor's next one.
+        self.usual_noise = np.zeros(self.observations.operator.size) + self.observations.variances
+        self.carries_noise = scenario.observations.has_own_noise
+        self.noise = self.usual_noise * np.nan if self.carries_noise else self.usual_noise
+
+    def _numbers(self, method: Method) -> int:
+        """About how many one cycle holds."""
+        rows = max(len(method.state.members), len(method.state.root))
+        return rows * max(len(method.state.mean), self.observations.operator.size)
+
+    def add(self, cycle: Cycle) -> None:
+        stop, noise = cycle.stop, self._noise_at(cycle.stop)
+        if stop.rows is not None and not self.scenario.has_truth:
+            self.unrecorded.append(stop)
+        if stop.is_recorded:
+            self.waiting.append(_Waiting(cycle, self._prediction(cycle), noise))
+        if len(self.waiting) >= self.block or len(self.unrecorded) >= BLOCK_CYCLES:
+            self.flush()
+
+    def _noise_at(self, stop: Stop) -> Array:
+        if stop.rows is None or (stop.rows.variances is None and not self.carries_noise):
+            return self.noise
+        noise = self.noise
+        for i, values in enumerate(stop.rows.values):
+            own = self.usual_noise if stop.rows.variances is None else stop.rows.variances[i]
+            noise = np.where(np.isnan(values), noise, own)
+        if self.carries_noise:
+            self.noise = noise
+        return noise
+
+    def _prediction(self, cycle: Cycle) -> Prediction | None:
+        if cycle.stop.observation is not None:
+            return statistics.predict(cycle.prior, self.method.problem, self.is_inflated)
+        if len(self.levels) and self.observations.operator.size:
+            # A user's h need only be defined at the times that are observed.
+            with suppress(ArithmeticError, ValueError):
+                return statistics.predict(cycle.prior, self.method.problem, self.is_inflated)
+        return None
+
+    def flush(self) -> None:
+        if self.waiting:
+            self._keep_states(self.waiting)
+            self._keep_analyses([w for w in self.waiting if w.cycle.stop.rows is not None])
+        if self.unrecorded:
+            self._keep_data(self.unrecorded)
+        self.waiting, self.unrecorded = [], []
+
+    def _keep_states(self, block: list[_Waiting]) -> None:
+        keep, size = self.columns.extend, self.size
+        steps, states = [w.cycle.stop.step for w in block], [w.cycle.posterior for w in block]
+        keep({"step": np.array(steps), **statistics.of_posteriors(states, size, self.plotted)})
+        if self.scenario.estimate:
+            keep(statistics.of_parameters(states, size, self.scenario.estimate))
+        if len(self.levels):
+            keep({"quantiles": states[0].quantiles(states, self.levels)[..., :size]})
+        if len(self.levels) and self.observations.operator.size:
+            predictions, noise = [w.prediction for w in block], np.array([w.noise for w in block])
+            predicted = statistics.of_predictions(predictions, noise, self.levels)
+            keep({"predicted": self.scenario.observations.untransformed(predicted)})
+        if chosen := [i for i, step in enumerate(steps) if step in self.sampling.steps]:
+            sample = np.array([states[i].members for i in chosen]).take(self.sampling.components, 2)
+            keep({"sample_step": np.take(steps, chosen), "sample": sample})
+        for cycle, _, _ in block:
+            if cycle.smoothed is not None:
+                self.keep_smoothed(cycle.smoothed)
+
+    def keep_smoothed(self, smoothed: Smoothed) -> None:
+        means, spreads = smoothed.means.copy(), np.sqrt(smoothed.variances)
+        self.columns.extend({"smoothed_mean": means, "smoothed_spread": spreads})
+
+    def _keep_analyses(self, block: list[_Waiting]) -> None:
+        if not block:
+            return
+        keep, cycles = self.columns.extend, [w.cycle for w in block]
+        predictions, count = [w.prediction for w in block], self.observations.operator.size
+        keep({"analysis_step": np.array([cycle.stop.step for cycle in cycles])})
+        keep(statistics.of_priors([cycle.prior for cycle in cycles], self.size))
+        keep(statistics.of_innovations(cycles, predictions, count))
+        if not self.observations.continuous:
+            keep({"log_likelihood": np.array([cycle.log_likelihood for cycle in cycles])})
+        for name in self.method.diagnostics:
+            keep({name: np.array([cycle.diagnostics.get(name, np.nan) for cycle in cycles])})
+
+    def _keep_data(self, stops: list[Stop]) -> None:
+        rows: list[Any] = [stop.rows for stop in stops]
+        values = np.concatenate([own.values for own in rows])
+        counts = [len(own.values) for own in rows]
+        self.columns.extend(
+            {
+                "row_step": np.repeat([stop.step for stop in stops], counts),
+                "row_date": np.concatenate([own.times for own in rows]),
+                "measured": self.scenario.observations.untransformed(values),
+            }
+        )
+
+    def save(self) -> Saved:
+        self.flush()
+        return Saved({"noise": self.noise}, self.columns.joined())
+
+    def restore(self, saved: Saved) -> None:
+        self.noise = np.array(saved.notes["noise"], dtype=np.float64)
+        self.columns.extend(saved.arrays)

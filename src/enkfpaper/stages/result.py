@@ -1,0 +1,54 @@
+"""From the recorder's columns to the dataset of a run."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from enkfpaper.stages.layout import component_axis, observed_axis, subset_axis, time_axis, variable
+from enkfpaper.stages.recorder import Recorder
+from enkfpaper.stages.statistics import PLOTTED_MEMBERS
+from enkfpaper.stages.variables import STEPS, VARIABLES
+
+
+def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Dataset:
+    """An axis that has no entries is left out, with its variables."""
+    scenario, method = recorder.scenario, recorder.method
+    model, members = scenario.model, method.state.members
+    arrays = columns | {
+        "spread": np.sqrt(np.square(columns["component_spread"]).mean(axis=1)),
+        "final_ensemble": members[:, : model.dimension].copy(),
+    }
+    described = VARIABLES | {k: ("analysis_time", text) for k, text in method.diagnostics.items()}
+    variables = {
+        name: variable(axes, arrays[name], meaning)
+        for name, (axes, meaning) in described.items()
+        if name in arrays and arrays[name].size
+    }
+
+    titles = model.plotted(scenario.observations.radius)
+    coordinates: dict[str, Any] = {}
+    for axis in ("time", "analysis_time", "sample_time"):
+        if len(steps := columns.get(STEPS[axis], ())):
+            coordinates |= time_axis(model, np.asarray(steps), axis)
+    coordinates |= component_axis(model)
+    if recorder.observations.operator.size:
+        coordinates |= observed_axis(model, recorder.observations.operator)
+    if len(recorder.sampling.components):
+        coordinates |= subset_axis(model, recorder.sampling.components, "sampled")
+    coordinates |= {
+        "plotted": recorder.plotted,
+        "plotted_title": ("plotted", list(titles.values())),
+        "member": np.arange(1, len(members) + 1),
+        "plotted_member": np.arange(1, min(len(members), PLOTTED_MEMBERS) + 1),
+    }
+    if scenario.estimate:
+        coordinates["parameter"] = list(scenario.estimate)
+    if len(recorder.levels):
+        coordinates["quantile"] = recorder.levels
+    if "measured" in variables:
+        times = time_axis(model, columns["row_step"])["time"][1]
+        coordinates["row_time"] = variable("row", times, "the model time of its step")
+        coordinates["row_date"] = variable("row", columns["row_date"], "its time in the data")
+    return xr.Dataset(variables, coordinates, dict(method.counts))

@@ -1,0 +1,106 @@
+"""What a run keeps of its cycles, worked out for a block of them at once.
+
+A cycle's numbers never depend on the others in its block.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array, Arrays, Indices
+from enkfpaper.filters.method import Cycle
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.states import State
+from enkfpaper.models.parameters import Prior
+
+PLOTTED_MEMBERS = 32
+
+
+class Prediction(NamedTuple):
+    """Of all the p values of H, whether or not they were measured."""
+
+    state: State  # The distribution of H u under the prior.
+    inflation: Array  # (p,): the diagonal of H A H^T.
+
+
+def predict(prior: State, problem: Problem, is_inflated: bool) -> Prediction:
+    operator = problem.observation_model.operator
+    if not is_inflated:
+        return Prediction(prior.through(operator), np.zeros(operator.size))
+    added = operator.added_variances(prior.mean, prior.spread, problem.inflation)
+    return Prediction(prior.through(operator), added)
+
+
+def _moments(states: Sequence[State]) -> tuple[Array, Array]:
+    return np.array([s.mean for s in states]), np.array([s.variances for s in states])
+
+
+def of_posteriors(states: Sequence[State], size: int, plotted: Indices) -> Arrays:
+    """`size` is the length of the state without the parameters."""
+    means, variances = _moments(states)
+    members = np.array([state.members[:, :size] for state in states])
+    squares = np.einsum("tki,tki->tk", members, members).max(axis=1)
+    return {
+        "mean": means[:, :size],
+        "component_spread": np.sqrt(variances[:, :size]),
+        "first_member": members[:, 0].copy(),
+        "largest_norm": np.array([square**0.5 for square in squares]),
+        "plotted_members": members[:, :PLOTTED_MEMBERS].take(plotted, axis=2),
+    }
+
+
+def of_parameters(states: Sequence[State], size: int, priors: Mapping[str, Prior]) -> Arrays:
+    found = np.array(
+        [
+            [
+                prior.moments(state.members[:, i], state.mean[i], state.variances[i])
+                for i, prior in enumerate(priors.values(), start=size)
+            ]
+            for state in states
+        ]
+    )
+    return {"parameter_mean": found[..., 0], "parameter_spread": found[..., 1]}
+
+
+def of_priors(states: Sequence[State], size: int) -> Arrays:
+    means, variances = _moments(states)
+    return {"prior_mean": means[:, :size], "prior_spread": np.sqrt(variances[:, :size])}
+
+
+def of_innovations(
+    cycles: Sequence[Cycle], predictions: Sequence[Prediction | None], count: int
+) -> Arrays:
+    """For `count` values in H. A cycle that has only gaps gets NaN."""
+    measured, noise, means, variances, inflation = np.full((5, len(cycles), count), np.nan)
+    for i, (cycle, prediction) in enumerate(zip(cycles, predictions, strict=True)):
+        if (observation := cycle.stop.observation) is not None and prediction is not None:
+            columns = observation.columns
+            measured[i, columns], noise[i, columns] = observation.unwhitened()
+            means[i], variances[i] = prediction.state.mean, prediction.state.variances
+            inflation[i] = prediction.inflation
+    innovations, present, added = measured - means, ~np.isnan(measured), inflation + noise
+    counts = present.sum(axis=1)
+
+    def filled(values: Array) -> Array:
+        return np.where(present, values, 0)
+
+    squares = np.vecdot(filled(innovations), filled(innovations / (variances + added)))
+    # Taken about the largest, the mean of equal numbers is exactly that number.
+    largest = filled(added).max(axis=1)
+    mean_added = largest + filled(added - largest[:, None]).sum(axis=1) / counts
+    return {
+        "innovation": innovations,
+        "innovation_variance": filled(variances).sum(axis=1) / counts + mean_added,
+        "innovation_ratio": np.sqrt(squares / counts),
+    }
+
+
+def of_predictions(predictions: Sequence[Prediction | None], noise: Array, levels: Array) -> Array:
+    """The (n, levels, p) quantiles of measurements whose noise has these (n, p) variances."""
+    quantiles = np.full((len(noise), len(levels), noise.shape[1]), np.nan)
+    known = {i: prediction for i, prediction in enumerate(predictions) if prediction is not None}
+    if known:
+        rows, (states, inflation) = list(known), zip(*known.values(), strict=True)
+        quantiles[rows] = states[0].quantiles(states, levels, noise[rows] + np.array(inflation))
+    return quantiles

@@ -1,0 +1,33 @@
+"""The variables of a run: their dimensions, and what they mean."""
+
+VARIABLES = {
+    "mean": ("time component", "the estimate: the ensemble mean"),
+    "first_member": ("time component", "member 1"),
+    "component_spread": ("time component", "the square root of the diagonal of C"),
+    "spread": ("time", "the root mean square of component_spread"),
+    "quantiles": ("time quantile component", "of the state"),
+    "predicted": ("time quantile observed", "of a measurement, given the earlier ones"),
+    "largest_norm": ("time", "the largest norm of a member"),
+    "plotted_members": ("time plotted_member plotted", "the components that the figure shows"),
+    "prior_mean": ("analysis_time component", "the estimate just before the analysis"),
+    "prior_spread": ("analysis_time component", "its standard deviation"),
+    "innovation": ("analysis_time observed", "y less H times the forecast mean"),
+    "innovation_variance": ("analysis_time", "what the filter expects of its mean square"),
+    "innovation_ratio": ("analysis_time", "the root mean square of each over its expected size"),
+    "log_likelihood": ("analysis_time", "the log density of y, given the earlier observations"),
+    "smoothed_mean": ("time component", "the estimate, given later observations too"),
+    "smoothed_spread": ("time component", "its standard deviation"),
+    "parameter_mean": ("time parameter", "the estimate, in the parameter's own units"),
+    "parameter_spread": ("time parameter", "its standard deviation"),
+    "sample": ("sample_time member sampled", "members, for ranks and CRPS"),
+    "measured": ("row observed", "the data, in their own units"),
+    "final_ensemble": ("member component", "the members at the end"),
+}
+
+# The recorder keeps the step of each entry along these dimensions.
+STEPS = {
+    "time": "step",
+    "analysis_time": "analysis_step",
+    "sample_time": "sample_step",
+    "row": "row_step",
+}
