@@ -22,10 +22,13 @@ def config(schemes, steps):
 def test_a_sweep_records_divergence_and_grows_by_its_new_runs_alone(workspace):
     # Euler-Maruyama blows the filter up, and the long step the truth itself.
     workspace.configure(config(["auto", "euler_maruyama"], [0.01, 0.5]))
-    assert "sweep grid: 3 of its 4 runs diverged" in workspace.run("results/sweeps/grid.png")[-200:]
+    ending = workspace.run("results/sweeps/grid.png")[-300:]
+    assert "sweep grid: the filter blew up in 1 of its 4 runs" in ending
+    assert "sweep grid: the truth, or H of it, blew up in 2 of its 4 runs" in ending
     sweep = xr.load_dataset(workspace / "results/sweeps/grid.nc")
     assert sweep["error"].dims == ("filter.scheme", "model.dt", "seed")
-    assert sweep["diverged"].values.ravel().tolist() == [False, True, True, True]
+    assert sweep["diverged"].values.ravel().tolist() == [False, False, True, False]
+    assert sweep["truth_blew_up"].values.ravel().tolist() == [False, True, False, True]
     alone = twin_experiment(**SMALL | CONTINUOUS)["member_relative_error"]
     assert sweep["error"].values[0, 0, 0] == float(alone.sel(time=slice(10, None)).mean())
 
@@ -75,7 +78,7 @@ def test_the_shipped_studies_resolve():
 
 @pytest.mark.parametrize("plot", ["lines", "heat_map"])
 @pytest.mark.parametrize("values", [[0, 1e-3, 1], [8, 64, 512], ["a", "$b", None]])
-def test_divergence_is_drawn_and_counted(plot, values):
+def test_blow_ups_are_drawn_and_counted(plot, values):
     axes = {"scenario": ["free_run", "mine"], "x": values, "y": [1, 2], "seed": [0, 1]}
     finished, lost = (
         xr.load_dataset(DATA / "format_1/scores.nc"),
@@ -91,7 +94,8 @@ def test_divergence_is_drawn_and_counted(plot, values):
     figure = draw_sweep("title", sweep, plot, (0.3, 0.6))
     figure.draw_without_rendering()
     assert any(
-        "diverged" in text.get_text() for text in figure.findobj(lambda a: hasattr(a, "get_text"))
+        "filter blew" in text.get_text()
+        for text in figure.findobj(lambda a: hasattr(a, "get_text"))
     )
 
 
@@ -105,3 +109,16 @@ def test_with_no_truth_the_best_point_is_the_likeliest_on_the_same_data(data, be
     assert best_point(sweep) == best
     assert ("x = 2" if best else "different data") in summary(sweep).text
     assert draw_sweep("", sweep, "lines", (0.3, 0.6)).axes[0].get_ylabel() == "log-likelihood"
+
+
+def test_a_truth_that_blew_up_does_not_count_against_the_filter():
+    finished = summarise(xr.load_dataset(DATA / "format_1/scores.nc"))
+    unfit = summarise(xr.Dataset(attrs={"truth_blew_up_at": 1}))
+    runs = [unfit, finished | {"error": 0.1}, *[finished | {"error": 0.2}] * 2]
+    sweep = with_verdicts(gather({"scenario": ["free_run"], "x": [1, 2], "seed": [0, 1]}, runs))
+    table = summary(sweep)
+    assert table.columns[-3:-1] == ["Filter blew up", "Truth blew up"]
+    assert table.rows[0][-3:] == [0, 1, "1 of 1"]
+    assert best_point(sweep) == {"x": 1}
+    legend = draw_sweep("", sweep, "lines", (0.3, 0.6)).legends[0]
+    assert "truth blew up" in [text.get_text() for text in legend.texts]

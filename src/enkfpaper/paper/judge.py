@@ -26,13 +26,13 @@ from enkfpaper.studies.claim import (
     across_seeds,
     verdict_of,
 )
-from enkfpaper.studies.sweeps import score_of, summarise
+from enkfpaper.studies.sweeps import score_of, summarise, truth_blew_up
 
 CRITERIA = {"accurate": f"E ≤ {ACCURATE}", "inaccurate": f"E ≥ {INACCURATE}"}
 
 
 class Outcome(NamedTuple):
-    """A run in a few numbers, all over its second half. The defaults describe one that diverged."""
+    """A run in a few numbers, all over its second half. The defaults describe one that blew up."""
 
     error: float = math.nan  # E
     norm_ratio: float = math.inf  # The largest member's norm over the truth's largest.
@@ -114,4 +114,5 @@ def with_verdicts(sweep: xr.Dataset) -> xr.Dataset:
         for i, run in enumerate(runs[name])
     ]
     error = sweep["error"]
+    verdicts = np.where(truth_blew_up(sweep).to_numpy().ravel(), NOT_RUN, verdicts).tolist()
     return sweep.drop_vars("truth").assign(verdict=(error.dims, np.reshape(verdicts, error.shape)))

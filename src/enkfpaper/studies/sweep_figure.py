@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from enkfpaper.plots import style
-from enkfpaper.studies.sweeps import best_point, score_of, varied
+from enkfpaper.studies.sweeps import best_point, over_seeds, score_of, truth_blew_up, varied
 
 LABELS = {"error": "E, the relative error", "log_likelihood": "log-likelihood"}
 
@@ -28,12 +28,9 @@ def _named(cut: xr.Dataset, axis: str) -> str:
     return str(value) if axis == "scenario" else f"{axis} = {value}"
 
 
-def _over_seeds(cut: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
-    """Median, lowest and highest of the runs that finished; NaN where none did."""
-    finished = (scores := cut[cut.attrs["score"]]).notnull().any("seed")
-    errors = scores.where(finished, 1)
-    median, low, high = errors.median("seed"), errors.min("seed"), errors.max("seed")
-    return median.where(finished), low.where(finished), high.where(finished)
+def _failures(sweep: xr.Dataset) -> list[tuple[str, str, xr.DataArray]]:
+    """The marker, the culprit and the runs, for each kind of blow-up."""
+    return [("x", "filter", sweep["diverged"]), ("+", "truth", truth_blew_up(sweep))]
 
 
 def draw_lines(
@@ -55,7 +52,7 @@ def draw_lines(
     for i, cut in enumerate(cuts):
         colour, marker = style.COLOURS[i % 8], "os^Dv"[i % 5]
         label = names[i] if names else _named(cut, across) if across else "median"
-        median, low, high = _over_seeds(cut)
+        median, low, high = over_seeds(cut[cut.attrs["score"]])
         at = x if numeric else x + 0.5 * (i - (len(cuts) - 1) / 2) / len(cuts)
         if numeric:
             axes.fill_between(at, low, high, color=colour, alpha=0.2, linewidth=0)
@@ -63,10 +60,11 @@ def draw_lines(
             axes.vlines(at, low, high, color=colour)
         line = style.DASHES[i % 4] if numeric else ""
         axes.plot(at, median, marker + line, color=colour, markersize=4, label=label)
-        if len(lost := at[cut["diverged"].any("seed").to_numpy()]):
-            along_top = axes.get_xaxis_transform()
-            marks = axes.plot(lost, [1 - 0.04 * i] * len(lost), "x", transform=along_top)
-            marks[0].set(color=colour, label="diverged", clip_on=False)
+        for mark, culprit, failed in _failures(cut):
+            if len(lost := at[failed.any("seed").to_numpy()]):
+                along_top = axes.get_xaxis_transform()
+                marks = axes.plot(lost, [1 - 0.04 * i] * len(lost), mark, transform=along_top)
+                marks[0].set(color=colour, label=f"{culprit} blew up", clip_on=False)
     if sweep.attrs["score"] == "error":
         style.shade_inconclusive(axes, band)
         style.log_scale(axes)
@@ -82,14 +80,18 @@ def draw_lines(
 
 
 def _heat_map(axes: Axes, sweep: xr.Dataset, along: str, across: str, norm: Normalize) -> None:
-    median = _over_seeds(sweep)[0].transpose(across, along).to_numpy()
-    lost = sweep["diverged"].sum("seed").transpose(across, along).to_numpy()
+    median = over_seeds(sweep[sweep.attrs["score"]])[0].transpose(across, along).to_numpy()
+    failures = [
+        (mark, culprit, failed.sum("seed").transpose(across, along).to_numpy())
+        for mark, culprit, failed in _failures(sweep)
+    ]
     axes.imshow(median, origin="lower", aspect="auto", cmap="cividis", norm=norm)
     for (row, column), value in np.ndenumerate(median):
         text = f"{value:.2g}" if sweep.attrs["score"] == "error" else f"{value:.1f}"
         lines = [text] * int(median.size <= 100 and np.isfinite(value))
-        if lost[row, column]:
-            lines.append(f"{lost[row, column]} diverged" if median.shape[1] <= 8 else "×")
+        for mark, culprit, counts in failures:
+            if count := counts[row, column]:
+                lines.append(f"{culprit} blew\nup in {count}" if median.shape[1] <= 8 else mark)
         colour = "white" if np.isfinite(value) and norm(value) < 0.5 else "black"
         axes.text(column, row, "\n".join(lines), ha="center", va="center", color=colour, size=7)
     axes.set_xticks(range(median.shape[1]), _labels(sweep, along))

@@ -13,19 +13,22 @@ from enkfpaper.stages.scores import error_name, late_mean, second_half
 from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, TURNS_ON_THE_SEED, across_seeds
 
 MEANS = ("relative_error", "member_relative_error", "rmse", "spread", "smoothed_rmse")
-# A run in a few numbers, with the values that they have if it diverged.
+# A run in a few numbers, with the values that they have if the filter blew up.
 NUMBERS: dict[str, Any] = {
     **dict.fromkeys(["error", *MEANS, "member_square_error"], math.nan),
     **dict.fromkeys(["log_likelihood", "innovation_ratio", "innovation_rms"], math.nan),
     "adaptive_steps": math.nan,
     "norm_ratio": math.inf,
     "diverged_at": math.nan,
+    "truth_blew_up": False,  # Then no filter ran, and nothing counts against it.
     "truth": "",  # Equal for runs against the same truth or, with none, on the same data.
 }
 
 
 def summarise(scores: xr.Dataset) -> dict[str, Any]:
     """The NUMBERS: errors over the second half of the run, and innovations over all of it."""
+    if "truth_blew_up_at" in scores.attrs:
+        return NUMBERS | {"truth_blew_up": True, "norm_ratio": math.nan}
     if "diverged_at" in scores.attrs:
         return NUMBERS | {"diverged_at": float(scores.attrs["diverged_at"])}
     numbers = NUMBERS | {name: late_mean(scores, name) for name in MEANS if name in scores}
@@ -73,16 +76,30 @@ def varied(sweep: xr.Dataset) -> list[str]:
     return [str(axis) for axis in sweep["error"].dims if axis != "seed"]
 
 
+def truth_blew_up(sweep: xr.Dataset) -> xr.DataArray:
+    """The files of the first releases do not tell."""
+    return sweep.get("truth_blew_up", xr.zeros_like(sweep["diverged"]))
+
+
 def score_of(sweep: xr.Dataset) -> str:
     """The variable that its runs are ranked by."""
     unscored = sweep["error"].isnull().all() and sweep["log_likelihood"].notnull().any()
     return "log_likelihood" if unscored else "error"
 
 
+def over_seeds(scores: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """Median, lowest and highest of the runs that finished; NaN where none did."""
+    finished = scores.notnull().any("seed")
+    scores = scores.where(finished, 1)
+    median, low, high = scores.median("seed"), scores.min("seed"), scores.max("seed")
+    return median.where(finished), low.where(finished), high.where(finished)
+
+
 def best_point(sweep: xr.Dataset) -> dict[str, Any] | None:
-    """By the median over seeds, among the points at which every run finished."""
+    """By the median over seeds, among the points at which the filter never blew up."""
     name = score_of(sweep)
-    medians = sweep[name].median("seed", skipna=False) * (1 if name == "error" else -1)
+    is_whole = (sweep[name].notnull() | truth_blew_up(sweep)).all("seed")
+    medians = over_seeds(sweep[name])[0].where(is_whole) * (1 if name == "error" else -1)
     # A likelihood of other data, or of fewer, is no higher or lower.
     if medians.isnull().all() or (name != "error" and not sweep.attrs["same_data"]):
         return None
@@ -92,17 +109,21 @@ def best_point(sweep: xr.Dataset) -> dict[str, Any] | None:
 
 def summary(sweep: xr.Dataset) -> Section:
     name, best, rows = score_of(sweep), best_point(sweep), []
+    failures = {"diverged": "Filter blew up"}
+    if truth_blew_up(sweep).any():
+        failures["truth_blew_up"] = "Truth blew up"
     for labels in itertools.product(*(sweep[axis].to_numpy() for axis in varied(sweep))):
         point = dict(zip(varied(sweep), labels, strict=True))
         cell = sweep.sel(point)
         found, verdicts = cell[name].dropna("seed").to_numpy(), cell["verdict"].to_numpy()
         levels = [f"{f(found):.3f}" if len(found) else "" for f in (np.median, np.min, np.max)]
-        last = "" if NOT_RUN in verdicts else f"{np.sum(verdicts == REPRODUCED)} of {len(verdicts)}"
-        if across_seeds(verdicts) == TURNS_ON_THE_SEED:
+        judged = verdicts[verdicts != NOT_RUN]
+        last = f"{np.sum(judged == REPRODUCED)} of {len(judged)}" if len(judged) else ""
+        if len(judged) and across_seeds(judged) == TURNS_ON_THE_SEED:
             last += f": it {TURNS_ON_THE_SEED}"
         if name != "error" and len(found):
             last = f"{float(cell['innovation_ratio'].median()):.2f}"
-        rows.append([*labels, *levels, int(cell["diverged"].sum()), last])
+        rows.append([*labels, *levels, *(int(cell[key].sum()) for key in failures), last])
     measure, extra = "E", "The figure's claims hold"
     text = f"Seeds: {', '.join(map(str, sweep['seed'].to_numpy()))}."
     if name != "error":
@@ -112,5 +133,5 @@ def summary(sweep: xr.Dataset) -> Section:
     if best:
         where = ", ".join(f"{key} = {value}" for key, value in best.items())
         text += f" The best point, by the median {measure}, is {where}."
-    columns = [*varied(sweep), f"Median {measure}", "Lowest", "Highest", "Diverged", extra]
+    columns = [*varied(sweep), f"Median {measure}", "Lowest", "Highest", *failures.values(), extra]
     return Section("", text, columns, rows)

@@ -25,8 +25,8 @@ def benchmark_config(seed: int) -> dict[str, Any]:
 
 
 def time_mean(scores: "xr.Dataset", benchmark: Benchmark) -> float:
-    """Its score after the burn-in; NaN if the run diverged."""
-    if "diverged_at" in scores.attrs:
+    """Its score after the burn-in; NaN if the run blew up."""
+    if "failure" in scores.attrs:
         return np.nan
     return float(scores[benchmark.score].to_numpy()[scores["time"] > benchmark.burn_in].mean())
 

@@ -44,15 +44,17 @@ def _truth(settings: str) -> xr.Dataset:
 def sweep_point(settings: Tree, order: Order, data: list[Path] | None = None) -> xr.Dataset:
     """One run from its truth to its scores, of which only the scores are kept."""
     scenario = resolve(settings)
+    scenario = replace(scenario, record=scenario.record.replace(quantiles=[]))  # None are scored.
     checkpoint = Checkpoint(
         Path(order.outputs[0]), digest(order.recipe()), order.checkpoint_seconds
     )
+    culprit = "truth_blew_up_at"
     try:
         truth = _truth(json.dumps(scenario.truth_settings())) if scenario.has_truth else None
-        run = run_filter(scenario, observe(scenario, truth), order.threads, checkpoint)
-        scores = score(run, truth)
+        observations, culprit = observe(scenario, truth), "diverged_at"
+        scores = score(run_filter(scenario, observations, order.threads, checkpoint), truth)
     except DivergenceError as error:
-        scores = xr.Dataset(attrs={"diverged_at": error.time, "failure": str(error)})
+        scores = xr.Dataset(attrs={culprit: error.time, "failure": str(error)})
     return stamped(scores, "scores", settings)
 
 
@@ -93,7 +95,12 @@ def sweep(
     rows = _rows(batches)
     dataset = with_verdicts(gather(axes, [rows[run] for run in runs]))
     if lost := int(dataset["diverged"].sum()):
-        warn(f"{lost} of its {len(runs)} runs diverged")
+        warn(f"the filter blew up in {lost} of its {len(runs)} runs")
+    if unfit := int(dataset["truth_blew_up"].sum()):
+        warn(
+            f"the truth, or H of it, blew up in {unfit} of its {len(runs)} runs, so no filter ran "
+            "there; lower model.dt"
+        )
     table = markdown(name, [summary(dataset)])
     return stamped(dataset, "sweep", {"axes": axes, "first_run": first_run}), table
 
