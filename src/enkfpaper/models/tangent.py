@@ -1,38 +1,80 @@
-"""The derivative of any function of states, by finite differences."""
+"""The derivative of any function of states, by finite differences.
+
+No one step suits every function: units, offsets and float32 all move the best one. So each
+component starts from a step that is safely small, and takes longer ones only while rounding still
+matters and the longer step agrees with the shorter to within that rounding.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from enkfpaper.base.arrays import Array
+from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.errors import EnkfError
 
 EPSILON = np.finfo(np.float64).eps
-LINE = 1e-6 * np.arange(-4, 5)[:, None]  # Relative steps, at which only rounding bends a function.
+TOLERANCE = 1e-8  # The share of a predicted spread that may come from rounding.
+GROWTH = 16  # From one step to the next.
+LONGEST = 0.05  # As a share of a component's size or spread.
+LINE = np.arange(-3.5, 4)[:, None]
+
+Function = Callable[[Array], Array]
 
 
 def linearise(
-    function: Callable[[Array], Array], state: Array, spread: Array, is_flow: bool = False
+    function: Function, state: Array, spread: Array, is_flow: bool = False
 ) -> tuple[Array, Array]:
     """For a function from (n, d) to (n, p): its (p,) value at `state`, and its (d, p) derivative.
 
-    Each component has its own step, from its size, its (d,) `spread` and the function's precision,
-    which is measured. So components of very different scales, and float32 models, come out right.
+    `spread` has the (d,) standard deviations that the derivative will be applied to.
     """
-    largest = np.abs(state).max() or 1.0
-    scale = np.maximum(np.abs(state), np.minimum(spread, largest))
-    line = function(state + LINE * scale * np.cos(np.arange(len(state))))
-    value = line[len(line) // 2]
-    reach = np.abs(value) + np.ptp(line, axis=0) / np.ptp(LINE)
-    roughness = np.abs(np.diff(line, 4, axis=0)).max(axis=0) / np.where(reach > 0, 8 * reach, 1)
-    precision = np.clip(np.nan_to_num(roughness.max()), EPSILON, 1e-4)
+    size = np.abs(state)
+    spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
+    length = np.minimum(spread, np.where(size > 0, size, 1))
+    scale = np.maximum(size, length)
+    balanced = 4 * scale * np.cbrt(EPSILON * np.maximum(length / scale, 1e-12) ** 2)
+    steps = 2.0 ** np.round(np.log2(np.maximum(balanced, 1e-300)))  # Added without rounding.
+    value, rounding = _value_and_rounding(function, state, steps)
+    derivative = _differences(function, state, steps, np.arange(len(state)))
+    rounding = np.maximum(rounding, EPSILON * size @ np.abs(derivative))
 
-    if is_flow:  # A component near zero may be about to grow.
-        scale = np.maximum(scale, np.abs(value))
-    scale = np.where(scale > 0, scale, largest)
-    width = np.where(spread > 0, np.clip(spread, 1e-9 * scale, scale), scale)
-    # This balances rounding against curvature. A power of two is added without rounding.
-    sizes = 2.0 ** np.round(np.log2(precision * scale**2 * width) / 3)
-    ahead, behind = np.split(
-        function(np.vstack([state + np.diag(sizes), state - np.diag(sizes)])), 2
-    )
-    return value, (ahead - behind) / (2 * sizes[:, None])
+    # In a flow, a component near zero may be about to grow.
+    longest = LONGEST * np.maximum(np.maximum(size, spread), np.abs(value) if is_flow else 0)
+    agrees = np.ones(derivative.shape, dtype=bool)
+    while True:
+        errors = rounding / steps[:, None]
+        predicted = np.abs(derivative * spread[:, None]).max(axis=0)
+        matters = agrees & (errors * spread[:, None] > TOLERANCE * predicted)
+        chosen = np.flatnonzero(matters.any(axis=1) & (GROWTH * steps <= longest))
+        if not len(chosen):
+            return value, derivative
+        steps[chosen] *= GROWTH
+        try:
+            longer = _differences(function, state, steps, chosen)
+        except (ArithmeticError, ValueError, EnkfError):  # Its domain has an edge.
+            return value, derivative
+        agrees[chosen] &= np.abs(longer - derivative[chosen]) <= 2 * errors[chosen]
+        derivative[chosen] = np.where(agrees[chosen], longer, derivative[chosen])
+
+
+def _differences(function: Function, state: Array, steps: Array, components: Indices) -> Array:
+    """The (n, p) central differences along n of the components."""
+    moves = np.zeros((len(components), len(state)))
+    moves[np.arange(len(components)), components] = steps[components]
+    values = function(np.concatenate([state + moves, state - moves]))
+    return (values[: len(moves)] - values[len(moves) :]) / (2 * steps[components, None])
+
+
+def _value_and_rounding(function: Function, state: Array, steps: Array) -> tuple[Array, Array]:
+    """Both (p,). The rounding is measured along a line so short that nothing else bends it.
+
+    The line crosses a point at which float32 rounds the other way, to show up a model in float32.
+    """
+    mantissas, exponents = np.frexp(state)
+    boundary = np.ldexp((np.floor(mantissas * 2**24) + 0.5 * (state != 0)) / 2**24, exponents)
+    line = boundary + LINE * steps * np.cos(np.arange(len(state)))
+    values = function(np.concatenate([state[None], line]))
+    roughness = np.nan_to_num(np.abs(np.diff(values[1:], 4, axis=0)).max(axis=0) / 3, posinf=0)
+    is_single = (values == values.astype(np.float32)).all(axis=0)
+    precision = np.where(is_single, np.finfo(np.float32).eps, EPSILON)
+    return values[0], np.maximum(roughness, precision * np.abs(values[0]))

@@ -41,7 +41,7 @@ class Operator(ABC):
     def added_variances(self, state: Array, spread: Array, diagonal: Array | float) -> Array:
         """The (p,) diagonal of H A H^T, for A = diag(diagonal)."""
         own = np.broadcast_to(diagonal, len(state))[: self.dimension]
-        return self.derivative(state, spread) ** 2 @ own
+        return self.derivative(state, np.sqrt(spread**2 + diagonal)) ** 2 @ own
 
     @property
     def is_linear(self) -> bool:
@@ -103,7 +103,10 @@ class Stations(Matrix):
 class Function(Operator):
     """A user's h(y) of one state. It is tried at once, near the initial law's (d,) `centre`."""
 
-    def __init__(self, function: Callable[..., Any], centre: Array, std: Array) -> None:
+    def __init__(
+        self, function: Callable[..., Any], centre: Array, std: Array, is_linear: bool
+    ) -> None:
+        self._is_linear = is_linear
         self.function, self.dimension = function, len(centre)
         self.name = getattr(function, "__name__", type(function).__name__)
         self.near = centre + np.abs(std * stream(0, "probe").standard_normal((4, len(centre))))
@@ -126,8 +129,11 @@ class Function(Operator):
             return self._matrix
         return linearise(self, state[: self.dimension], spread[: self.dimension])[1].T
 
-    @cached_property
+    @property
     def is_linear(self) -> bool:
+        return self._is_linear
+
+    def looks_linear(self) -> bool:
         """Whether it is straight near the initial law, and about the origin at any scale."""
         ends = stream(0, "probe").standard_normal((2, 4, self.dimension))
         for first, second in [*(scale * ends for scale in (1e-3, 1, 1e3, 1e6)), self.near + ends]:
@@ -137,7 +143,8 @@ class Function(Operator):
                     bend = np.abs(0.3 * a + 0.7 * b - between)
             except (ArithmeticError, ValueError):  # Its domain has an edge.
                 return False
-            if not (bend <= 1e-5 * (np.abs(a) + np.abs(b)).max(axis=0)).all():
+            rounding = 2e-7 * (np.abs(a) + np.abs(b)).max(axis=0)  # That of float32.
+            if not (bend <= 1e-5 * np.abs(a - b).max(axis=0) + rounding).all():
                 return False
         return True
 

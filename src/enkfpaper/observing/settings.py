@@ -178,8 +178,8 @@ def _stations(block: Observations, model: Any) -> operators.Operator:
 def _function(block: Observations, centre: Array, std: Array) -> operators.Operator:
     with within(f"observations.operator = {block.dump()['operator']}: "):
         function = block.operator if callable(block.operator) else load(block.operator)
-        operator = operators.Function(function, centre, std)
-        if block.continuous and not operator.is_linear:
+        operator = operators.Function(function, centre, std, is_linear=block.continuous)
+        if block.continuous and not operator.looks_linear():
             raise ConfigError("it is not linear, which continuous time needs; set time to discrete")
     if operator.is_random:
         warn(f"{operator.name} gives two results for one state; leave noise to observations.noise")
