@@ -136,6 +136,58 @@ def example(name, **changes):
     return assimilate(settings["observations"]["file"], **settings)
 
 
+@pytest.mark.parametrize("lag", ["all", 100])
+@pytest.mark.parametrize("method", [{"name": "ekf"}, {"name": "etkf", "members": 5}])
+def test_inflation_does_not_enlarge_the_covariance_with_the_past(method, lag):
+    method = method | {"multiplicative_inflation": 1.168, "lag": lag}
+    result = example("nile", model_noise=0, filter=method)
+    means, variances = result["mean"].values[:, 0], result["spread"].values ** 2 / 1.168**2
+    mean, variance = means[-1], variances[-1]
+    for row in reversed(range(99)):  # Rauch, Tung and Striebel's recursion.
+        gain = 1 / 1.168**2
+        mean = means[row] + gain * (mean - means[row])
+        variance = variances[row] + gain**2 * (variance - 1.168**2 * variances[row])
+        assert result["smoothed_mean"][row].item() == pytest.approx(mean, rel=1e-9)
+        assert result["smoothed_spread"][row].item() == pytest.approx(variance**0.5, rel=1e-9)
+    assert result["smoothed_mean"][27].item() == pytest.approx(999.6, abs=0.05)
+    assert result["smoothed_spread"][27].item() == pytest.approx(48.2, abs=0.05)
+
+
+def test_an_inflated_smoothers_spread_covers_its_error():
+    method = {"name": "etkf", "members": 24, "multiplicative_inflation": 1.03, "lag": "all"}
+    start = {"spin_up": 200, "guess_std": 0.2, "member_std": 0.2}
+    result = twin_experiment(**LORENZ96 | {"duration": 30}, initial=start, filter=method)
+    middle = result.sel(time=slice(10, 25))
+    error, spread = middle["smoothed_rmse"].mean(), (middle["smoothed_spread"] ** 2).mean() ** 0.5
+    assert error < spread < 2 * error < 0.25
+
+
+@pytest.mark.parametrize("inflation", [0.95, 1, 1.1])
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "enkf", "members": 6},
+        {"name": "enkf", "members": 200},
+        {"name": "denkf", "members": 20},
+        {"name": "letkf", "members": 6, "half_width": 2},
+        {"name": "ekf"},
+    ],
+)
+def test_the_backward_pass_equals_a_lag_as_long_as_the_record(method, inflation):
+    settings = LORENZ96 | {
+        "model": {"name": "lorenz96", "dt": 0.05, "size": 8},
+        "model_noise": 0.2,
+        "estimate": {"forcing": {"mean": 7, "std": 1}},
+        "observations": {"every": 2, "noise": 1},
+    }
+    method = method | {"multiplicative_inflation": inflation}
+    backward, forward = (
+        twin_experiment(**settings, filter=method | {"lag": lag}) for lag in ("all", 99)
+    )
+    for name in ("smoothed_mean", "smoothed_spread"):
+        assert_allclose(backward[name], forward[name], atol=1e-9)
+
+
 def test_the_nile_matches_statsmodels_and_a_wrong_model_would_not():
     def verdicts(**changes):
         ensembles = [

@@ -2,13 +2,14 @@ import json
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from workflows import DATA
 
-from enkfpaper import EnkfError, EnsembleFilter, Linear, twin_experiment
+from enkfpaper import EnkfError, EnsembleFilter, Linear, assimilate, twin_experiment
 from enkfpaper.base import progress
 from enkfpaper.config.consistency import resolve
 from enkfpaper.paper.figures import FIGURES
@@ -95,6 +96,37 @@ def test_a_calibrated_ensemble_scores_as_calibrated():
         (10 / 9) ** 0.5, rel=0.05
     )
     assert float(result["crps"][0]) == pytest.approx((1 + 1 / 9) / np.pi**0.5, rel=0.05)
+
+
+def test_the_ranks_of_a_component_that_is_known_exactly_are_flat():
+    result = twin_experiment(
+        duration=4000,
+        model={"name": "linear", "matrix": [[0]], "dt": 1},
+        initial={"centre": [0.1], "truth_std": 0, "guess": "centre"},
+        observations={"every": 1, "noise": 1},
+        filter={"name": "etkf", "members": 3, "multiplicative_inflation": 1.001},
+    )
+    assert result["rank_counts"].values == pytest.approx([500] * 4, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("model", "is_coarse"),
+    [
+        ({"name": "linear", "matrix": [[-1]], "dt": 1}, True),
+        ({"name": lambda t, y: -y, "size": 1, "dt": 1}, True),
+        ({"name": "linear", "matrix": [[-1]], "dt": 0.1}, False),
+        ({"name": "linear", "matrix": [[0, 1], [0, 0]], "dt": 1}, False),
+        ({"name": "lorenz96", "dt": 0.05}, False),
+    ],
+)
+def test_a_step_too_coarse_for_the_model_noise_is_warned_of(model, is_coarse, recwarn):
+    resolve({"model": model, "model_noise": 1, "observations": {"every": 1}})
+    # For M = -1 and dt = 1, the equation's noise has the variance (1 - exp(-2)) / 2 = 1 / 1.52².
+    expected = [
+        "model.dt = 1 is too coarse" in str(w.message) and "1.5 times" in str(w.message)
+        for w in recwarn
+    ]
+    assert expected == [True] * is_coarse
 
 
 def test_the_kalman_filters_innovations_have_the_expected_size():
@@ -207,3 +239,27 @@ def test_a_filter_that_returns_nothing_is_told_so():
 
     with pytest.raises(EnkfError, match=r"Forgetful\.analyse returned None"):
         twin_experiment(model=STILL, filter=Forgetful())
+
+
+def test_a_fault_in_a_users_algebra_is_not_called_a_blow_up():
+    class Oblong(EnsembleFilter):
+        after: float = -1e9
+
+        def analyse(self, state, observation, rng):
+            if observation.values[0] > self.after:
+                np.linalg.solve(state, state)
+            return state
+
+    settings = {"model": {"name": lambda t, y: [100], "size": 1}, "duration": 1}
+    with pytest.raises(EnkfError, match=r"line \d+ of test_stages.py with LinAlgError"):
+        twin_experiment(**settings, filter=Oblong())
+    with pytest.raises(np.linalg.LinAlgError):
+        twin_experiment(**settings, filter=Oblong(after=50))
+
+    def sensor(y):
+        return y if y[0] < 50 else np.linalg.inv(np.zeros((1, 1)))[0]
+
+    with pytest.raises(np.linalg.LinAlgError):
+        assimilate(
+            pd.DataFrame({"time": [1], "y": [1]}), **settings, observations={"operator": sensor}
+        )

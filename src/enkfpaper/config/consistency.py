@@ -11,6 +11,7 @@ from enkfpaper.config.cost import run_cost, truth_cost
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.probe import probe_filter
+from enkfpaper.models.coarse_noise import warn_of_coarse_noise
 from enkfpaper.models.parameters import check_priors
 from enkfpaper.models.probe import check_dimension, probe_model
 
@@ -61,6 +62,8 @@ def probe_user_code(scenario: Scenario) -> None:
     for key in models.values():
         with within(f"{key}: "):
             probe_model(getattr(scenario, key), centre, std, scenario.steps)
+    for key in models.values() if np.any(scenario.sigma) else ():
+        warn_of_coarse_noise(getattr(scenario, key), 0 * centre + scenario.sigma, centre)
     with within(f"filter {type(scenario.filter).__name__}: "):
         probe_filter(scenario.filter, scenario.problem(law.centre, law.member_std))
 

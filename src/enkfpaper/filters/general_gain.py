@@ -33,17 +33,24 @@ def inflated_part(
         return None
     if observation.is_linear:  # Any state will do.
         return observation.linearised(prior.members[0], prior.members[0])
-    return observation.linearised(prior.mean, prior.spread)
+    return observation.linearised(prior.mean, np.sqrt(prior.variances + inflation))
 
 
 def whitener_of(
     derivative: Selection | Dense | None, inflation: Array | float, noise: float
-) -> Array | float:
-    """W with W (H A H^T + R) W^T = I. With no inflation there is no need for H."""
-    white = noise**-0.5 if derivative is None else derivative.whitener(inflation, noise)
-    if white is None:
-        raise np.linalg.LinAlgError("the inflation is not finite")
-    return white
+) -> Array | float | None:
+    """W with W (H A H^T + R) W^T = I; None if rounding has swamped R. With A = 0 it needs no H."""
+    return noise**-0.5 if derivative is None else derivative.whitener(inflation, noise)
+
+
+def with_inflation(
+    rows: Array, derivative: Selection | Dense | None, inflation: Array | float
+) -> Array:
+    """A root of H (C + A) H^T, from the (K, p) root of H C H^T."""
+    if derivative is None:
+        return rows
+    transposed = derivative.transposed(identity(rows.shape[1]))
+    return np.vstack([rows, (transposed * np.sqrt(inflation)).T])
 
 
 class GeneralGain:
@@ -57,6 +64,8 @@ class GeneralGain:
     def implicit(self, innovations: Array) -> Increments:
         """(C + A) H^T (H (C + A) H^T + R)^-1. Once whitened, the inverse is (I + Y^T Y)^-1."""
         white = whitener_of(self.derivative, self.inflation, self.noise)
+        if white is None:
+            return self._with_inflation_as_members(innovations)
         observed, innovations = times(self.observed, white), times(innovations, white)
         gram = smaller_gram(observed)
         right: Array | None
@@ -75,6 +84,13 @@ class GeneralGain:
         increments = left @ (self.root if right is None else right @ self.root)
         increments += self._inflated(times(solved, np.transpose(white)))
         return Increments(increments, left, right)
+
+    def _with_inflation_as_members(self, innovations: Array) -> Increments:
+        std, count = self.noise**0.5, len(self.root)
+        singular = Singular.of(with_inflation(self.observed, self.derivative, self.inflation) / std)
+        weights = singular.weights(innovations / std) @ singular.left.T
+        increments = weights[:, :count] @ self.root + weights[:, count:] * np.sqrt(self.inflation)
+        return Increments(increments, weights[:, :count], None)
 
     def explicit(self, innovations: Array) -> Array:
         """(C + A) H^T / R, the gain of an Euler-Maruyama step."""

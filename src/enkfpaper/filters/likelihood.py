@@ -6,7 +6,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.filters.conditioning import Singular, is_ill_conditioned
-from enkfpaper.filters.general_gain import inflated_part, smaller_gram, whitener_of
+from enkfpaper.filters.general_gain import inflated_part, smaller_gram, whitener_of, with_inflation
 from enkfpaper.filters.states import State
 from enkfpaper.observing.linear_maps import log_determinant, times
 from enkfpaper.observing.observation import Observation
@@ -25,7 +25,11 @@ def log_likelihood(
 ) -> float:
     derivative = inflated_part(prior, observation, inflation)
     white = whitener_of(derivative, inflation, observation.variance)
-    anomalies = times(predicted.root, white)
+    anomalies = predicted.root
+    if white is None:
+        anomalies = with_inflation(anomalies, derivative, inflation)
+        white = observation.variance**-0.5
+    anomalies = times(anomalies, white)
     innovation = times(observation.values - predicted.mean, white)
     gram = smaller_gram(anomalies)
     if is_ill_conditioned(gram):

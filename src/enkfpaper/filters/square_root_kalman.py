@@ -66,11 +66,9 @@ class SquareRootKalman(Sequential):
         root, observed, count = prior.root, predicted.root, len(observation.values)
         derivative = inflated_part(prior, observation, self.problem.inflation)
         if derivative is not None:
-            added = np.sqrt(self.problem.inflation) * np.eye(len(prior.mean))
-            root, observed = (
-                np.vstack([root, added]),
-                np.vstack([observed, derivative.apply(added)]),
-            )
+            added = np.sqrt(self.problem.inflation) * identity(len(prior.mean))
+            root = np.vstack([root, added])
+            observed = np.vstack([observed, derivative.apply(added)])
 
         # A root of the joint covariance of y and u. Its triangle holds the root of the innovation's
         # covariance, the gain for the whitened innovation, and the root of the posterior.

@@ -11,7 +11,7 @@ from enkfpaper.models.base import Model
 
 
 class Linear(Model):
-    """du/dt = M u, solved exactly."""
+    """du/dt = M u. This drift is solved exactly; any model noise is added after each step."""
 
     matrix: list[list[float]] = Field(default=[[0, 1], [-1, 0]], description="M, by rows.")
 

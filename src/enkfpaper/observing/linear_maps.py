@@ -8,6 +8,8 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
 
+SMALLEST_PIVOT = 1e-8  # Relative. Below it, rounding has taken half of the digits.
+
 
 def times(rows: Array, matrix: Array | float) -> Array:
     """A (p, p) matrix, its (p,) diagonal or a number, applied to each of the (..., p) rows."""
@@ -68,11 +70,15 @@ class Dense:
         return values @ self.matrix
 
     def whitener(self, diagonal: Array | float, noise: float) -> Array | float | None:
+        """For H A H^T + noise I; None if that is not safely positive."""
         return self._whitener(np.asarray(diagonal, dtype=np.float64).tobytes(), noise)
 
     def _factorise(self, diagonal: bytes, noise: float) -> Array | None:
         total = (self.matrix * np.frombuffer(diagonal)) @ self.matrix.T
+        total += noise * np.eye(len(total))
         try:
-            return np.asarray(whitener(total + noise * np.eye(len(total))))
+            root = np.linalg.cholesky(total)
         except np.linalg.LinAlgError:
             return None
+        is_lost = (root.diagonal() ** 2 < SMALLEST_PIVOT * total.diagonal()).any()
+        return None if is_lost else np.asarray(np.linalg.inv(root))

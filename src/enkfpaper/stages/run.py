@@ -5,6 +5,7 @@ import time
 import xarray as xr
 
 from enkfpaper.base.digests import digest
+from enkfpaper.base.files import stamped
 from enkfpaper.base.progress import Progress, logger
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.stages.checkpoint import Checkpoint
@@ -36,7 +37,8 @@ def run_filter(
                 checkpoint.save(saved)
         run = with_user_labels(driver.result(), data)
     seconds = round(time.monotonic() - began, 2)
-    return run.assign_attrs(wall_seconds=seconds, truth=_subject(scenario, data))
+    run = run.assign_attrs(wall_seconds=seconds, truth=_subject(scenario, data))
+    return stamped(run, "run", scenario.settings())
 
 
 def _subject(scenario: Scenario, data: xr.Dataset) -> str:

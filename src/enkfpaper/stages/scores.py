@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 
-from enkfpaper.base.arrays import Array
+from enkfpaper.base.arrays import Array, Indices, stream
 from enkfpaper.base.files import settings_of
 from enkfpaper.stages.layout import variable
 
+TIE = 1e-13  # Relative. A component that is known exactly still picks up some rounding.
 CARRIED = [  # From the run, unchanged.
     *("spread", "largest_norm", "innovation_ratio", "log_likelihood"),
     *("parameter_mean", "parameter_spread", "smoothed_mean", "smoothed_spread"),
@@ -38,6 +40,13 @@ def crps(members: Array, truth: Array) -> Array:
     weights = (2 * np.arange(size) + 1 - size) / size**2
     pairs = np.einsum("k,tkc->tc", weights, np.sort(members, axis=1))
     return np.abs(members - truth[:, None]).mean(axis=1) - pairs
+
+
+def ranks(members: Array, truth: Array, rng: Generator) -> Indices:
+    """How many of the (n, K, c) members lie below the (n, c) truth. Ties are broken at random."""
+    excess, rounding = members - truth[:, None], TIE * np.abs(truth[:, None])
+    ties = np.count_nonzero(np.abs(excess) <= rounding, axis=1)
+    return np.count_nonzero(excess < -rounding, axis=1) + rng.integers(ties + 1)
 
 
 def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
@@ -89,8 +98,9 @@ def _calibration(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
     times, members = run["sample_time"].to_numpy(), run["sample"].to_numpy()
     values = true.sel(time=times).to_numpy()[:, run["sampled"].to_numpy()]
     late = len(second_half(run["sample_time"], float(run["time"][-1])))
-    ranks = (members < values[:, None]).sum(axis=1)[-late:]
-    counts = np.bincount(ranks.ravel(), minlength=members.shape[1] + 1)
+    rng = stream(settings_of(run)["seed"], "rank ties")
+    below = ranks(members[-late:], values[-late:], rng)
+    counts = np.bincount(below.ravel(), minlength=members.shape[1] + 1)
     return {
         "sample_time": run["sample_time"],
         "crps": variable("sample_time", crps(members, values).mean(axis=1), "mean over components"),

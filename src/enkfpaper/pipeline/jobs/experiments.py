@@ -47,7 +47,7 @@ def filter_run(settings: Tree, observations: Path, order: Order) -> xr.Dataset:
     )
     run = run_filter(resolve(settings), open_result(observations), order.threads, checkpoint)
     warn_of_filter_divergence(run)
-    return stamped(run, "run", settings)
+    return run
 
 
 def scores(run: Path, truth: Path | None = None) -> xr.Dataset:
