@@ -13,6 +13,7 @@ from enkfpaper.base.files import write_text
 from enkfpaper.base.locations import packaged
 from enkfpaper.base.progress import plain_warnings
 from enkfpaper.config.reading import read_yaml
+from enkfpaper.config.resuming import check_resume
 from enkfpaper.paper.project import resolve_project
 
 SNAKEFILE = """\
@@ -53,10 +54,14 @@ def validate(configs: list[Path]) -> None:
     project = resolve_project(*map(read_yaml, configs))
     read = {}
     for name, scenario in project.scenarios.items():
-        if not scenario.has_truth:
-            from enkfpaper.stages.observations import user_data
+        if scenario.initial.resume and not Path(scenario.initial.resume).exists():
+            read[name] = f"not checked, as {scenario.initial.resume} does not exist yet"
+            continue
+        with within(f"scenario {name}: "):
+            check_resume(scenario)
+            if not scenario.has_truth:
+                from enkfpaper.stages.observations import user_data
 
-            with within(f"scenario {name}: "):
                 read[name] = user_data(scenario).account
     scenarios = {
         name: ({"title": project.titles[name]} if name in project.titles else {}) | s.settings()

@@ -27,6 +27,11 @@ def user_data(wildcards):
     return [flag(file, "path_modified") for file in plan.of_folder(plan.data)(wildcards)]
 
 
+def earlier_runs(wildcards):
+    """Likewise for the files of `initial.resume`."""
+    return [flag(file, "path_modified") for file in plan.of_folder(plan.earlier_runs)(wildcards)]
+
+
 def threads_for(threads):
     """The recomputation takes another thread, to show that this changes nothing."""
     return lambda wildcards: threads(wildcards) + (wildcards.part == "recomputed/")

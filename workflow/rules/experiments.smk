@@ -25,6 +25,7 @@ rule observations:
     input:
         truth=plan.of_folder(Folder.truth),
         data=user_data,
+        resume=earlier_runs,
     output:
         f"{OUT}observations/{{name}}.nc",
     log:
@@ -46,6 +47,7 @@ rule filter_run:
     """Assimilate the observations. The truth is not an input."""
     input:
         observations=plan.of_folder(Folder.observations),
+        resume=earlier_runs,
     output:
         f"{OUT}runs/{{name}}.nc",
     log:

@@ -5,6 +5,7 @@ rule sweep_run:
     """Run and score a batch of points into sweep_runs/, skipping those that are done."""
     input:
         data=user_data,
+        resume=earlier_runs,
     output:
         f"{OUT}sweep_batches/{{name}}.json",
     log:
@@ -27,6 +28,7 @@ rule sweep_point:
     """Run and score one point, when its own file is asked for."""
     input:
         data=user_data,
+        resume=earlier_runs,
     output:
         f"{OUT}sweep_runs/{{name}}.nc",
     log:

@@ -1,5 +1,6 @@
 """Settings that hold numbers: one, a list of them, or the path of a .npy or .csv file."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path, PurePath
 from typing import Annotated, Any
@@ -13,6 +14,19 @@ from enkfpaper.base.errors import ConfigError
 # A file stays a path in the settings, so that they stay small.
 Numbers = float | list[float] | str
 Rows = list[list[float]] | str
+
+
+LARGEST_LISTED = 100_000  # Numbers. A larger `LargeMatrix` is not copied into the settings' text.
+
+
+class InMemory:
+    """A user's object in place of a file."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __repr__(self) -> str:
+        return f"<{type(self.content).__name__}>"
 
 
 def is_array_file(value: object) -> bool:
@@ -62,7 +76,7 @@ def _read(path: Path, _version: object) -> Array:
     return array
 
 
-def _validator(rows: bool, **bounds: Any) -> PlainValidator:
+def _validator(rows: bool, **bounds: Any) -> Callable[[Any], Any]:
     number: Any = Annotated[float, Field(allow_inf_nan=False, **bounds)]
     one, many = TypeAdapter(number), TypeAdapter(list[list[number]] if rows else list[number])
 
@@ -83,15 +97,32 @@ def _validator(rows: bool, **bounds: Any) -> PlainValidator:
             raise ValueError("give rows of the same length")
         return file or read
 
-    return PlainValidator(validate)
+    return validate
 
 
-Sizes = Annotated[Numbers, _validator(False, ge=0, lt=1e100)]
-PositiveSizes = Annotated[Numbers, _validator(False, gt=0, lt=1e100)]
-Matrix = Annotated[Rows, _validator(True)]
+_matrix = _validator(True)
+Sizes = Annotated[Numbers, PlainValidator(_validator(False, ge=0, lt=1e100))]
+PositiveSizes = Annotated[Numbers, PlainValidator(_validator(False, gt=0, lt=1e100))]
+Matrix = Annotated[Rows, PlainValidator(_matrix)]
 
 
-def as_matrix(value: Rows) -> Array:
+def _large_matrix(value: Any) -> Any:
+    if isinstance(value, InMemory):
+        return value
+    if not hasattr(value, "shape") or np.size(value) <= LARGEST_LISTED:
+        return _matrix(np.asarray(value) if hasattr(value, "shape") else value)
+    array = np.array(value)
+    if array.ndim != 2 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise ValueError("it must be a matrix of finite numbers")
+    return InMemory(array.astype(np.float64, copy=False))
+
+
+LargeMatrix = Annotated[Any, PlainValidator(_large_matrix)]
+
+
+def as_matrix(value: Rows | InMemory) -> Array:
+    if isinstance(value, InMemory):
+        return value.content
     return read_array(value, rows=True) if isinstance(value, str) else np.array(value)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from enkfpaper.base.errors import DECIMAL_COMMA, ConfigError, brief, explain, refuse_unknown_keys
-from enkfpaper.base.numbers import as_numbers, is_array_file, read_array
+from enkfpaper.base.numbers import LargeMatrix, as_numbers, is_array_file, read_array
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
@@ -133,7 +133,7 @@ class Settings(BaseModel, metaclass=_Forgiving):
             return array
         if kind in UNTYPED and not field.metadata:
             return as_numbers(value)
-        if isinstance(value, np.ndarray | np.generic):
+        if isinstance(value, np.ndarray | np.generic) and kind != LargeMatrix:
             return value.tolist()
         literals = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
         if isinstance(value, str) and literals:

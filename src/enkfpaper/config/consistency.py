@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,9 @@ def resolve(
     scenario = Scenario.build(settings, built)
     for model in (scenario.model, scenario.forecast_model):
         check_dimension(model)
+    scenario.initial.check(scenario.model.dimension, scenario.has_truth)
     _check_size(scenario)  # Before the others, because they allocate.
-    observations, model, wrong = scenario.observations, scenario.model, scenario.forecast_model
+    model, wrong = scenario.model, scenario.forecast_model
     for key in ("dimension", "dt"):
         if getattr(wrong, key) != getattr(model, key):
             raise ConfigError(
@@ -36,14 +38,7 @@ def resolve(
                 f"{getattr(model, key)}; make them the same"
             )
 
-    interval = observations.every * model.dt if scenario.has_truth else model.dt
-    what = "the observation interval, every × dt" if scenario.has_truth else "model.dt"
-    count = scenario.duration / interval
-    if not math.isclose(count, round(count), rel_tol=1e-9):
-        raise ConfigError(
-            f"duration = {scenario.duration:.12g}: it must be a multiple of {what} "
-            f"= {interval:.12g}, such as {math.ceil(count) * interval:.12g}"
-        )
+    _check_times(scenario)
     with within("estimate."):
         check_priors(wrong, scenario.estimate)
     law = scenario.law
@@ -55,13 +50,38 @@ def resolve(
     return scenario
 
 
+def ending_at(scenario: Scenario, step: int) -> Scenario:
+    """With the duration that its data turned out to have."""
+    ended = replace(scenario, duration=int(step) * scenario.model.dt)
+    _check_size(ended)
+    return ended
+
+
+def _check_times(scenario: Scenario) -> None:
+    if scenario.duration is None and scenario.has_truth:
+        raise ConfigError("duration = null means to the end of observations.file; give a number")
+    one_step = scenario.model.dt, "model.dt"
+    interval = (
+        scenario.observations.every * scenario.model.dt,
+        "the observation interval, every × dt",
+    )
+    units = {"duration": interval if scenario.has_truth else one_step, "horizon": one_step}
+    for key, (unit, name) in units.items():
+        count = (value := getattr(scenario, key) or 0) / unit
+        if not math.isclose(count, round(count), rel_tol=1e-9):
+            raise ConfigError(
+                f"{key} = {value:.12g}: it must be a multiple of {name} = {unit:.12g}, such as "
+                f"{math.ceil(count) * unit:.12g}"
+            )
+
+
 def probe_user_code(scenario: Scenario) -> None:
     law = scenario.law
     centre, std = np.array(law.centre), np.maximum(law.truth_std, law.member_std)
     models = {id(scenario.forecast_model): "forecast_model", id(scenario.model): "model"}
     for key in models.values():
         with within(f"{key}: "):
-            probe_model(getattr(scenario, key), centre, std, scenario.steps)
+            probe_model(getattr(scenario, key), centre, std, scenario.steps or MAX_STEPS)
     for key in models.values() if np.any(scenario.sigma) else ():
         warn_of_coarse_noise(getattr(scenario, key), 0 * centre + scenario.sigma, centre)
     with within(f"filter {type(scenario.filter).__name__}: "):
@@ -69,7 +89,8 @@ def probe_user_code(scenario: Scenario) -> None:
 
 
 def _check_size(scenario: Scenario) -> None:
-    steps = scenario.duration / scenario.model.dt
+    length = (scenario.duration or 0) + scenario.horizon
+    steps = length / scenario.model.dt
     members, dimension = getattr(scenario.filter, "members", 1), scenario.model.dimension
     gigabytes = math.inf
     if max(steps, members, dimension) < 1e50:
@@ -78,8 +99,9 @@ def _check_size(scenario: Scenario) -> None:
     if members > MAX_MEMBERS:
         raise ConfigError(f"filter.members = {members}: the limit is {MAX_MEMBERS:,}; {memory}")
     if steps > MAX_STEPS:
+        name = "duration + horizon" if scenario.horizon else "duration"
         raise ConfigError(
-            f"duration = {scenario.duration:g} is {steps:.3g} steps of {scenario.model.dt:g}: "
+            f"{name} = {length:g} is {steps:.3g} steps of {scenario.model.dt:g}: "
             f"the limit is {MAX_STEPS:,}; {memory}"
         )
     if gigabytes > MAX_GIGABYTES:

@@ -46,35 +46,46 @@ def _sizes(scenario: Scenario) -> tuple[int, int]:
     return p, p * (d * bool(linearised or stored) + p * bool(linearised or correlated))
 
 
+def _length(scenario: Scenario, values: int) -> tuple[int, int]:
+    """The steps and the recorded times, for this many values at each."""
+    file, every = scenario.observations.file, scenario.observations.every
+    rows = (
+        Path(file).stat().st_size // (2 * values + 2) if file and Path(str(file)).is_file() else 0
+    )
+    steps = (rows * every if scenario.duration is None else scenario.steps) + scenario.horizon_steps
+    return steps, min(steps + 1, steps // every + 1 + rows + scenario.horizon_steps)
+
+
 def truth_cost(scenario: Scenario) -> Cost:
     """Also covers observing the truth."""
     p, entries = _sizes(scenario)
-    numbers = (scenario.steps + 1) * (scenario.model.dimension + p + 4) + 4 * entries
-    steps = scenario.steps + scenario.initial.spin_up
+    steps = scenario.steps + scenario.horizon_steps
+    numbers = (steps + 1) * (scenario.model.dimension + p + 4) + 4 * entries
+    steps += scenario.initial.spin_up
     return Cost(BASE_MB + 8e-6 * numbers, _stepping_seconds(scenario, 1, steps))
 
 
 def run_cost(scenario: Scenario) -> Cost:
     """Also covers scoring and plotting the run, which load its records."""
     d, (p, entries) = scenario.model.dimension + len(scenario.estimate), _sizes(scenario)
-    rows, records = scenario.filter.rows(d), scenario.steps // scenario.observations.every + 1
-    if (file := scenario.observations.file) and Path(str(file)).is_file():  # It has its own times.
-        records = min(scenario.steps + 1, records + Path(file).stat().st_size // (2 * p + 2))
-    numbers = 12 * rows * max(d, p) + 3 * records * (3 * d + p + 140) + 12 * entries
+    rows, (steps, records) = scenario.filter.rows(d), _length(scenario, p)
+    recorded = 5 * d + 2 * p + len(scenario.quantile_levels) * (d + p) + 140
+    numbers = 12 * rows * max(d, p) + 2 * records * recorded + 12 * entries
     samples = min(scenario.record.ensemble_mb, 8e-6 * records * rows * d)
-    analyses = scenario.steps if scenario.observations.continuous else records
+    analyses = steps if scenario.observations.continuous else records
     algebra = analyses * (1e-3 + 5e-10 * (rows * (d + p) * min(rows, p) / 2 + (rows + p) * entries))
     seconds, threads = scenario.filter.analysis_work(d)
     algebra += analyses * seconds
-    stepping = _stepping_seconds(scenario, rows, scenario.steps)
+    stepping = _stepping_seconds(scenario, rows, steps)
     if scenario.lag is not None:
         window = min(records, scenario.lag + 1 if isinstance(scenario.lag, int) else records)
         numbers += 6 * (window * rows + records) * d
-        algebra += analyses * window * rows * d * (1e-8 + 5e-10 * min(rows, p))
+        passes = window if isinstance(scenario.lag, int) else min(window, rows)
+        algebra += analyses * passes * rows * d * (1e-8 + 5e-10 * min(rows, p))
     if scenario.estimate:  # Each member has a model of its own.
-        stepping = rows * (_stepping_seconds(scenario, 1, scenario.steps) + 1e-3 * analyses)
+        stepping = rows * (_stepping_seconds(scenario, 1, steps) + 1e-3 * analyses)
     if scenario.model_noise and not isinstance(scenario.filter, EnsembleSettings):
-        algebra += 5e-10 * scenario.steps * rows**2 * d  # A full C is carried step by step.
+        algebra += 5e-10 * steps * rows**2 * d  # A full C is carried step by step.
     return Cost(
         BASE_MB + 8e-6 * numbers + 4 * samples,
         stepping + algebra,

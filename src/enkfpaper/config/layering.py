@@ -6,7 +6,8 @@ from typing import Any
 from enkfpaper.base.errors import ConfigError, brief, within
 from enkfpaper.base.registry import Registry
 from enkfpaper.base.settings import Settings, is_null
-from enkfpaper.config.blocks import Initial, Record, Run
+from enkfpaper.config.blocks import Record, Run
+from enkfpaper.config.initial import SPREADS, Initial
 from enkfpaper.filters import FILTERS
 from enkfpaper.models import MODELS
 from enkfpaper.observing.settings import Observations
@@ -25,11 +26,8 @@ BLOCKS: dict[str, type[Settings]] = {
 }
 KEYS = (*Run.model_fields, *REGISTRIES, *BLOCKS, "estimate")
 DEFAULTS: Tree = {"model": {"name": "navier_stokes"}, "filter": {"name": "enkf"}}
-NOISES = (
-    "noise",
-    "covariance",
-    "noise_columns",
-)  # Ways of saying one thing, so a later one replaces an earlier.
+# Ways of saying one thing, so that a later one replaces an earlier.
+ALTERNATIVES = {"observations": ("noise", "covariance", "noise_columns"), "initial": SPREADS}
 
 
 def as_tree(value: object, key: str) -> Tree:
@@ -75,8 +73,9 @@ def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:
             if key in REGISTRIES and "name" in new and old.keys() > {"name"}:
                 with within(f"{key}."):
                     old = REGISTRIES[key].inherited(old, new["name"])
-            if key == "observations" and any(not is_null(new.get(name)) for name in NOISES):
-                old = {name: value for name, value in old.items() if name not in NOISES}
+            alternatives = ALTERNATIVES.get(key, ())
+            if any(not is_null(new.get(name)) for name in alternatives):
+                old = {name: value for name, value in old.items() if name not in alternatives}
             result[key] = old | new
         else:
             result[key] = change

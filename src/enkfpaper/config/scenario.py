@@ -1,6 +1,7 @@
 """A scenario: the resolved settings of one experiment."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -9,12 +10,14 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, refuse_unknown_keys, within
-from enkfpaper.base.numbers import Numbers, as_sizes
+from enkfpaper.base.numbers import Numbers, as_matrix, as_sizes
 from enkfpaper.base.registry import Registry
-from enkfpaper.config.blocks import Initial, Record, Run
+from enkfpaper.base.restart import opened, restart_of
+from enkfpaper.config.blocks import Record, Run
+from enkfpaper.config.initial import Initial
 from enkfpaper.config.layering import BLOCKS, DEFAULTS, KEYS, REGISTRIES, Tree, override
-from enkfpaper.filters.base import Filter
-from enkfpaper.filters.problem import Problem, Start
+from enkfpaper.filters.base import EnsembleSettings, Filter
+from enkfpaper.filters.problem import Problem
 from enkfpaper.models.base import InitialLaw, Model
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.models.function import FunctionModel
@@ -22,22 +25,28 @@ from enkfpaper.models.parameters import Prior
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.settings import Observations
 
+TRUTH_KEYS = ("seed", "duration", "horizon", "model", "model_noise")
 USUAL_QUANTILES = [0.05, 0.5, 0.95]
 
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
 
 
-def _registered(registry: Registry[Any], centre: list[float], /, **block: Any) -> Any:
-    """A function's size may be left to the length of `initial.centre`."""
-    if centre and issubclass(registry.find(block["name"]), FunctionModel):
-        block = {"size": len(centre)} | block
+def _registered(registry: Registry[Any], initial: Initial, /, **block: Any) -> Any:
+    """A function's size, and the number of members, may be left to the block `initial`."""
+    kind = registry.find(block["name"])
+    if issubclass(kind, FunctionModel) and (size := initial.size()):
+        block = {"size": size} | block
+    is_instance = isinstance(block["name"], kind)
+    if issubclass(kind, EnsembleSettings) and initial.members is not None and not is_instance:
+        block = {"members": max(2, len(as_matrix(initial.members)))} | block
     return registry.build(block)
 
 
 @dataclass(frozen=True)
 class Scenario:
     seed: int
-    duration: float
+    duration: float | None  # None means to the end of the data.
+    horizon: float
     model_noise: Numbers
     model: Model  # The truth's.
     forecast_model: Model  # The filter's: the same object, unless the config says otherwise.
@@ -56,10 +65,10 @@ class Scenario:
         refuse_unknown_keys(settings, KEYS)
         settings, known = override(DEFAULTS, settings), {} if built is None else built
 
-        centre: list[float] = []
+        sizes: tuple[int | None, ...] = ()
 
         def once(key: str, make: Callable[..., Any], block: Tree) -> Any:
-            if (same := (key, *block, *map(id, block.values()), len(centre))) not in known:
+            if (same := (key, *block, *map(id, block.values()), *sizes)) not in known:
                 with within(f"{key}." * bool(key)):
                     known[same] = make(**block), block  # The block keeps its values' ids in use.
             return known[same][0]
@@ -70,23 +79,32 @@ class Scenario:
             parts[key] = once(key, kind, settings.get(key, {}))
         if wrong := settings.get("forecast_model"):
             settings["forecast_model"] = override(settings, {"model": wrong})["model"]
-        centre = parts["initial"].centre or []
+        initial = parts["initial"]
+        sizes = initial.size(), None if initial.members is None else len(as_matrix(initial.members))
         for key, registry in REGISTRIES.items():
             if block := settings.get(key):
-                parts[key] = once(key, partial(_registered, registry, centre), block)
+                parts[key] = once(key, partial(_registered, registry, initial), block)
         parts.setdefault("forecast_model", parts["model"])
         parts["estimate"] = {}
         for name, prior in (settings.get("estimate") or {}).items():
             if prior is not None:
                 with within(f"estimate.{name}."):
                     parts["estimate"][name] = Prior(**prior)
-        if parts["observations"].file:
-            parts["initial"] = parts["initial"].replace(guess="centre")
+        has_data = parts["observations"].file is not None
+        if has_data or (initial.covariance is not None and "guess" not in initial.model_fields_set):
+            parts["initial"] = initial.replace(guess="centre")
+        if has_data and "duration" not in settings and (parts["horizon"] or initial.resume):
+            parts["duration"] = None
         return cls(**parts)
 
     @property
     def steps(self) -> int:
-        return round(self.duration / self.model.dt)
+        """0 while the end of the data is unknown."""
+        return round((self.duration or 0) / self.model.dt)
+
+    @property
+    def horizon_steps(self) -> int:
+        return round(self.horizon / self.model.dt)
 
     @property
     def has_truth(self) -> bool:
@@ -102,9 +120,21 @@ class Scenario:
             return [] if self.has_truth else USUAL_QUANTILES
         return sorted(set(self.record.quantiles))
 
-    @property
+    @cached_property
     def law(self) -> InitialLaw:
-        return self.initial.law(self.model)
+        """With no truth it is where the filter starts, near which a user's code is tried."""
+        law, size = self.initial.law(self.model), self.model.dimension
+        if self.has_truth:
+            return law
+        mean, std, *_ = self.initial.start(np.asarray(law.centre), np.asarray(law.member_std))
+        if self.initial.resume is not None:
+            with suppress(ConfigError), opened(self.initial.resume) as run:  # A rule may make it.
+                if run.sizes.get("component") == size:
+                    arrays = restart_of(run).arrays
+                    mean, std = arrays["start_mean"][:size], arrays["start_std"][:size]
+        if mean is law.centre and std is law.member_std:
+            return law
+        return InitialLaw(mean, std, std, std)
 
     @cached_property
     def observation_model(self) -> ObservationModel:
@@ -120,11 +150,11 @@ class Scenario:
     def problem(self, mean: Array | float, std: Array | float, threads: int = 1) -> Problem:
         """What the filter is told, given the (d,) initial law of the state."""
         means, stds = np.reshape([prior.law() for prior in self.estimate.values()], (-1, 2)).T
-        inflation = self._inflation()
+        inflation, start = self._inflation(), self.initial.start(np.asarray(mean), np.asarray(std))
         return Problem(
             Dynamics(self.forecast_model, self.sigma, self.estimate, threads),
             self.observation_model,
-            Start(np.append(mean, means), np.append(std, stds)),
+            start._replace(mean=np.append(start.mean, means), std=np.append(start.std, stds)),
             inflation if isinstance(inflation, float) else np.append(inflation, 0 * means),
             self.seed,
         )
@@ -146,8 +176,10 @@ class Scenario:
     def settings(self, whole: bool = False) -> Tree:
         """Everything, as plain values that `build` accepts. `whole` adds the idle options."""
         models = [key for key in REGISTRIES if key != "forecast_model"]
-        models += ["forecast_model"] * (whole or self.forecast_model is not self.model)
+        if whole or self.forecast_model is not self.model:
+            models.append("forecast_model")
         optional = {
+            "horizon": self.horizon,
             "model_noise": self.model_noise,
             "estimate": {name: prior.dump() for name, prior in self.estimate.items()},
         }
@@ -163,7 +195,7 @@ class Scenario:
         """Only what the truth depends on. Scenarios that agree here share it."""
         everything = self.settings()
         initial = {key: everything["initial"][key] for key in ("centre", "truth_std", "spin_up")}
-        keys = [key for key in ("seed", "duration", "model", "model_noise") if key in everything]
+        keys = [key for key in TRUTH_KEYS if key in everything]
         return {key: everything[key] for key in keys} | {"initial": initial}
 
     def observation_settings(self) -> Tree:

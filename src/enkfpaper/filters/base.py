@@ -87,6 +87,14 @@ class EnsembleSettings(Filter):
         default="K", description="What the sum in the empirical covariance is divided by."
     )
 
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        if (given := problem.start.members) is not None and len(given) != self.members:
+            raise ConfigError(
+                f"has members = {self.members}, and initial.members has {len(given)} rows; set "
+                f"filter.members to {len(given)}"
+            )
+
     @property
     def _divisor(self) -> int:
         return self.members - (self.covariance_divisor == "K-1")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from enkfpaper.base.arrays import Array, Arrays
 from enkfpaper.base.by_member import as_result
-from enkfpaper.base.errors import explain
+from enkfpaper.base.errors import ConfigError, explain
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.likelihood import log_likelihood
@@ -96,6 +96,14 @@ class EnsembleFilter(EnsembleSettings):
         """Events of the run; each becomes an attribute of its result."""
         return Counter()
 
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        if not problem.start.is_diagonal and type(self).start is not EnsembleFilter.start:
+            raise ConfigError(
+                "has its own start, which takes neither initial.members nor initial.covariance; "
+                "use centre and member_std"
+            )
+
     def method_for(self, problem: Problem) -> "UsersMethod":
         return UsersMethod(self.clone(), problem)
 
@@ -136,7 +144,10 @@ class UsersMethod(SequentialEnsemble):
 
     def start(self) -> None:
         start, rng = self.problem.start, self.stream("initial ensemble")
-        array = self.owner.start(self._model(), start.mean.copy(), start.std.copy(), rng)
+        if start.is_diagonal:
+            array = self.owner.start(self._model(), start.mean.copy(), start.std.copy(), rng)
+        else:
+            array = start.draw(self.size, rng)
         self.state = UsersState(array, self.owner)
 
     def propagate(self, step: Step) -> State:

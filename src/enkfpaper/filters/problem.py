@@ -11,18 +11,38 @@ from enkfpaper.observing.observation_model import ObservationModel
 
 
 class Start(NamedTuple):
-    """The distribution at time 0, of the d components of the state and then the parameters."""
+    """The distribution at time 0, of the d components of the state and then any parameters."""
 
-    mean: Array
+    mean: Array  # (dimension,)
     std: Array
+    correlation_root: Array | None = None  # (d, d), if the state's components are correlated.
+    members: Array | None = None  # (K, d), if the state's are given.
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.correlation_root is None and self.members is None
 
     def draw(self, count: int, rng: Generator) -> Array:
         """(count, dimension) members."""
-        return self.mean + self.std * rng.standard_normal((count, len(self.mean)))
+        normal = rng.standard_normal((count, len(self.mean)))
+        if (root := self.correlation_root) is not None:
+            normal[:, : len(root)] = normal[:, : len(root)] @ root
+        members = self.mean + self.std * normal
+        if self.members is not None:
+            members[:, : self.members.shape[1]] = self.members[:count]
+        return members
 
     def root(self) -> Array:
         """A square root of its covariance, of the shape (dimension, dimension)."""
-        return np.diag(self.std)
+        root = np.diag(self.std)
+        if self.correlation_root is not None:
+            size = len(self.correlation_root)
+            root[:size, :size] = self.correlation_root * self.std[:size]
+        if self.members is not None:
+            count, size = self.members.shape
+            triangle = np.linalg.qr(self.members - self.mean[:size], mode="r") / (count - 1) ** 0.5
+            root[:size, :size] = np.pad(triangle, [(0, size - len(triangle)), (0, 0)])
+        return root
 
 
 class Problem(NamedTuple):

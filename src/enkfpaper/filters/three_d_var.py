@@ -34,6 +34,8 @@ class ThreeDVar(Filter):
             raise ConfigError(
                 "would ignore the data, as additive_inflation and climatology are 0; set either"
             )
+        if problem.start.correlation_root is not None:
+            raise ConfigError("would ignore initial.covariance, as its B is fixed; use ekf")
         if problem.dynamics.priors:
             raise ConfigError("cannot estimate parameters, as its B is fixed; use enkf or ekf")
 

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PlainValidator
 
 from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.covariances import symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
 from enkfpaper.base.numbers import Matrix, PositiveSizes, as_matrix, as_sizes
 from enkfpaper.base.progress import warn
@@ -98,6 +99,10 @@ class Observations(DataSettings):
         covariance = self._covariance(order) / (model.dt if self.continuous else 1)
         return ObservationModel(operator, covariance, self.continuous, order)
 
+    def variances_for(self, stds: Array, dt: float) -> Array:
+        """Of values that come with their own standard deviations."""
+        return stds**2 / (dt if self.continuous else 1)
+
     def _covariance(self, order: Indices) -> Array | float:
         count = len(order)
         if not count:
@@ -107,12 +112,7 @@ class Observations(DataSettings):
             return (noise if isinstance(noise, float) else np.asarray(noise)[order]) ** 2
         matrix = as_matrix(self.covariance)
         with within(f"observations.covariance = {brief(self.covariance)}: "):
-            if matrix.shape != (count, count):
-                raise ConfigError(f"give {count} rows of {count}, as H has {count} values")
-            scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-            if (np.abs(matrix - matrix.T) > 1e-6 * scale).any():
-                raise ConfigError("it must be symmetric")
-            matrix = (matrix + matrix.T)[np.ix_(order, order)] / 2
+            matrix = symmetric(matrix, count, f"H has {count} values")[np.ix_(order, order)]
             try:
                 pivots = np.diag(np.linalg.cholesky(matrix))
             except np.linalg.LinAlgError:

@@ -4,11 +4,13 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from enkfpaper.base.errors import EnkfError, within
+from enkfpaper.base.errors import ConfigError, EnkfError, within
 from enkfpaper.base.progress import plain_warnings
 from enkfpaper.base.user_code import user_file
+from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.paper.project import resolve_project
 from enkfpaper.paper.targets import TARGETS
@@ -113,6 +115,27 @@ class Plan:
         self.layers.append({"scenarios": {name: settings}})
         return self.filter_job()
 
+    def earlier_runs(self, folder: Folder, name: str) -> list[str]:
+        """The files that a job resumes from. Each is checked now, unless a rule is to make it."""
+        files = []
+        for scenario in folder.scenarios_in(name):
+            if (file := scenario.initial.resume) is None:
+                continue
+            files.append(file)
+            with within(f"{folder.subject(name)}: "):
+                if Path(file).resolve() == Path(f"{folder.path}runs/{name}.nc").resolve():
+                    raise ConfigError(
+                        f"initial.resume = {file} is its own result, which the run would replace; "
+                        "copy that file elsewhere, and name the copy"
+                    )
+                if self._is_at_hand(file):
+                    check_resume(scenario)
+        return list(dict.fromkeys(files))
+
+    def _is_at_hand(self, file: str) -> bool:
+        is_made = any(rule.is_producer(file) for rule in self.workflow.rules)
+        return self.workflow.is_main_process and not is_made
+
     def data(self, folder: Folder, name: str) -> list[str]:
         """The user's files that a job reads. Each is tried now, unless a rule is to make it."""
         files: dict[str, Scenario] = {}
@@ -120,8 +143,7 @@ class Plan:
             if (file := scenario.observations.file) and file not in files:
                 files[file] = scenario
         for file, scenario in files.items():
-            made = any(rule.is_producer(file) for rule in self.workflow.rules)
-            if self.workflow.is_main_process and not made:
+            if all(map(self._is_at_hand, filter(None, [file, scenario.initial.resume]))):
                 from enkfpaper.stages.observations import user_data
 
                 with within(f"{folder.subject(name)}: "):

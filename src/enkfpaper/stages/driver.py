@@ -9,9 +9,11 @@ import xarray as xr
 from enkfpaper.base.arrays import Indices
 from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.saved import Saved
+from enkfpaper.config.resuming import initial_digests
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Stop
-from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.problem import Problem, Start
+from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.recorder import Recorder, Sampling
 from enkfpaper.stages.result import run_dataset
 
@@ -26,29 +28,65 @@ def computing() -> Iterator[None]:
 class Driver:
     """It takes a method through some stops, and hands each cycle to a recorder."""
 
-    def __init__(self, scenario: Scenario, problem: Problem, recorded: Indices) -> None:
+    def __init__(
+        self, scenario: Scenario, problem: Problem, earlier: EarlierRun | None, recorded: Indices
+    ) -> None:
         """`recorded` has the steps at which the run is to be recorded."""
+        self.log_likelihood = 0.0  # Of all the data since time 0.
+        self.is_analysed = False  # Whether the cycle at the present step has ended.
+        self.initial = initial_digests(scenario.initial)
+        if earlier:
+            start = Start(earlier.saved.arrays["start_mean"], earlier.saved.arrays["start_std"])
+            problem, self.initial = problem._replace(start=start), earlier.saved.notes["initial"]
         with computing():
             self.method = scenario.filter.method_for(problem)
-            self.method.start()
-            members = len(self.method.state.members)
-            sampling = Sampling.within_budget(scenario, members, recorded)
+            if earlier:
+                self._restore(earlier.saved)
+            else:
+                self.method.start()
+            sampling = Sampling.within_budget(scenario, len(self.method.state.members), recorded)
             self.recorder = Recorder(scenario, self.method, sampling)
+        if earlier:
+            self.recorder.go_on_from(earlier)
 
     def run(self, stops: Iterable[Stop]) -> Iterator[Cycle]:
         for cycle in self.method.cycles(stops):
-            self.recorder.add(cycle)
+            self.keep(cycle)
             yield cycle
 
-    def save(self) -> Saved:
-        return self.method.save().with_part("recorder", self.recorder.save())
-
-    def restore(self, saved: Saved) -> None:
-        self.method.restore(saved)
-        self.recorder.restore(saved.part("recorder"))
+    def keep(self, cycle: Cycle) -> None:
+        self.recorder.add(cycle)
+        self.is_analysed = True
+        if cycle.stop.observation is not None:
+            self.log_likelihood += cycle.log_likelihood
 
     def result(self) -> xr.Dataset:
+        """It ends the run."""
         self.recorder.flush()
         if (smoothed := self.method.smooth_window()) is not None:
             self.recorder.keep_smoothed(smoothed)
         return run_dataset(self.recorder, self.recorder.columns.joined(drain=True))
+
+    def restart(self) -> Saved:
+        """What another run needs, to go on from here."""
+        (notes, arrays), start = self._save(), self.method.problem.start
+        notes |= self.recorder.notes() | {"initial": self.initial, "window": self.method.window}
+        return Saved(notes, arrays | {"start_mean": start.mean, "start_std": start.std})
+
+    def checkpoint(self) -> Saved:
+        """What this same run needs, to go on from here."""
+        return self._save().with_part("recorder", self.recorder.save())
+
+    def return_to(self, checkpoint: Saved) -> None:
+        self._restore(checkpoint)
+        self.recorder.restore(checkpoint.part("recorder"))
+
+    def _save(self) -> Saved:
+        notes, arrays = self.method.save()
+        own = {"log_likelihood": self.log_likelihood, "is_analysed": self.is_analysed}
+        return Saved(notes | own, arrays)
+
+    def _restore(self, saved: Saved) -> None:
+        self.method.restore(saved)
+        self.log_likelihood = saved.notes["log_likelihood"]
+        self.is_analysed = saved.notes["is_analysed"]

@@ -1,14 +1,11 @@
 """A whole experiment in memory, for notebooks and scripts."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
-from enkfpaper.base.files import stamped
 from enkfpaper.base.progress import logger
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.layering import as_tree
-from enkfpaper.config.scenario import Scenario
-from enkfpaper.models.probe import check_dimension
+from enkfpaper.config.resuming import check_resume
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +25,7 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
     from enkfpaper.stages.truth import simulate_truth
 
     scenario = resolve(settings)
+    check_resume(scenario)
     truth = simulate_truth(scenario) if scenario.has_truth else None
     run = run_filter(scenario, data := observe(scenario, truth))
     warn_of_filter_divergence(run)
@@ -37,7 +35,7 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
     else:
         logger.info("read %s", data.attrs["read"])
         result.attrs["read"] = data.attrs["read"]
-    return stamped(result, "experiment", scenario.settings())
+    return result.assign_attrs(kind="experiment")
 
 
 def assimilate(data: Any, **settings: Any) -> "xr.Dataset":
@@ -46,16 +44,5 @@ def assimilate(data: Any, **settings: Any) -> "xr.Dataset":
     The keywords and the result are those of `twin_experiment`, less what needs a truth. With no
     `duration`, the run ends with the data.
     """
-    from enkfpaper.stages.observations import user_data
-
-    settings["observations"] = as_tree(settings.get("observations"), "observations") | {
-        "file": data
-    }
-    if "duration" not in settings:
-        draft = Scenario.build(settings)
-        check_dimension(draft.model)
-        with warnings.catch_warnings(action="ignore"):  # They will come again.
-            settings["duration"] = (
-                max(1, int(user_data(draft, whole=True).steps[-1])) * draft.model.dt
-            )
-    return twin_experiment(**settings)
+    observations = as_tree(settings.get("observations"), "observations") | {"file": data}
+    return twin_experiment(**{"duration": None} | settings | {"observations": observations})

@@ -3,16 +3,24 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from enkfpaper.base.arrays import Indices
+from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.models.base import Model
 from enkfpaper.observing.operators import COMPONENT_INDEX, Components, Operator
 
 
-def time_axis(model: Model, steps: Indices, name: str = "time") -> dict[str, Any]:
-    # Rounded, so that sel(time=0.3) finds its step.
-    times = np.round(steps * model.dt, 12 - int(np.log10(model.dt)))
-    return {name: (name, times, {"long_name": "model time"})}
+def model_times(model: Model, steps: ArrayLike) -> Array:
+    """Rounded, so that sel(time=0.3) finds its step."""
+    return np.round(np.multiply(steps, model.dt), 12 - int(np.log10(model.dt)))
+
+
+def steps_of(model: Model, times: Array) -> NDArray[Any]:
+    return np.round(times / model.dt).astype(np.intp)
+
+
+def time_axis(model: Model, steps: NDArray[Any], name: str = "time") -> dict[str, Any]:
+    return {name: (name, model_times(model, steps), {"long_name": "model time"})}
 
 
 def component_axis(model: Model) -> dict[str, Any]:

@@ -12,7 +12,10 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
 from enkfpaper.stages import statistics
 from enkfpaper.stages.columns import Columns
+from enkfpaper.stages.earlier_run import EarlierRun
+from enkfpaper.stages.layout import steps_of
 from enkfpaper.stages.statistics import Prediction
+from enkfpaper.stages.used_data import UsedData
 
 FEWEST_SAMPLE_TIMES = 20  # Below this, a tight budget thins the components instead.
 # Small cycles wait until there are this many, or this many numbers in their states.
@@ -56,6 +59,7 @@ class Recorder:
         self.columns = Columns()
         self.waiting: list[_Waiting] = []
         self.unrecorded: list[Stop] = []  # Those whose data are still to be kept.
+        self.used = UsedData()
         # Where each value comes with its own noise, the latest stands for a sensor's next one.
         self.usual_noise = np.zeros(self.observations.operator.size) + self.observations.variances
         self.carries_noise = scenario.observations.has_own_noise
@@ -142,19 +146,47 @@ class Recorder:
     def _keep_data(self, stops: list[Stop]) -> None:
         rows: list[Any] = [stop.rows for stop in stops]
         values = np.concatenate([own.values for own in rows])
-        counts = [len(own.values) for own in rows]
+        steps = np.repeat([stop.step for stop in stops], [len(own.values) for own in rows])
+        self.used = self.used.plus(steps, values)
         self.columns.extend(
             {
-                "row_step": np.repeat([stop.step for stop in stops], counts),
+                "row_step": steps,
                 "row_date": np.concatenate([own.times for own in rows]),
                 "measured": self.scenario.observations.untransformed(values),
             }
         )
 
-    def save(self) -> Saved:
+    def notes(self) -> dict[str, Any]:
+        """What it carries from cycle to cycle."""
         self.flush()
-        return Saved({"noise": self.noise}, self.columns.joined())
+        return {"noise": self.noise, "used": list(self.used)}
+
+    def _read(self, notes: dict[str, Any]) -> None:
+        self.used = UsedData(*notes["used"])
+        if self.carries_noise:
+            self.noise = np.array(notes["noise"], dtype=np.float64)
+
+    def save(self) -> Saved:
+        return Saved(self.notes(), self.columns.joined())
 
     def restore(self, saved: Saved) -> None:
-        self.noise = np.array(saved.notes["noise"], dtype=np.float64)
+        self._read(saved.notes)
+        self.columns = Columns()
         self.columns.extend(saved.arrays)
+
+    def go_on_from(self, earlier: EarlierRun) -> None:
+        """Begin with its last times. Quantiles that it did not record are NaN there."""
+        self._read(earlier.saved.notes)
+        rows = earlier.last_rows.drop_vars("spread")
+        if self.method.window:  # Those estimates are not yet final.
+            rows = rows.drop_vars(["smoothed_mean", "smoothed_spread"])
+        quantiles = {"quantiles": self.size, "predicted": len(self.noise)}
+        if not np.array_equal(rows.coords.get("quantile", []), self.levels):
+            rows = rows.drop_vars(list(quantiles), errors="ignore")
+        arrays = {str(name): values.to_numpy() for name, values in rows.data_vars.items()}
+        for name, count in quantiles.items() if len(self.levels) else ():
+            if name not in arrays and count:
+                arrays[name] = np.full((rows.sizes["time"], len(self.levels), count), np.nan)
+        if not np.array_equal(rows["plotted"], self.plotted):
+            arrays["plotted_members"] = rows["plotted_members"].reindex(plotted=self.plotted).values
+        self.columns.extend({"step": steps_of(self.scenario.model, rows["time"].values), **arrays})

@@ -6,7 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from enkfpaper.stages.layout import component_axis, observed_axis, subset_axis, time_axis, variable
+from enkfpaper.stages.layout import (
+    component_axis,
+    model_times,
+    observed_axis,
+    subset_axis,
+    time_axis,
+    variable,
+)
 from enkfpaper.stages.recorder import Recorder
 from enkfpaper.stages.statistics import PLOTTED_MEMBERS
 from enkfpaper.stages.variables import STEPS, VARIABLES
@@ -35,7 +42,7 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
     coordinates |= component_axis(model)
     if recorder.observations.operator.size:
         coordinates |= observed_axis(model, recorder.observations.operator)
-    if len(recorder.sampling.components):
+    if "sample" in variables:
         coordinates |= subset_axis(model, recorder.sampling.components, "sampled")
     coordinates |= {
         "plotted": recorder.plotted,
@@ -48,7 +55,7 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
     if len(recorder.levels):
         coordinates["quantile"] = recorder.levels
     if "measured" in variables:
-        times = time_axis(model, columns["row_step"])["time"][1]
+        times = model_times(model, columns["row_step"])
         coordinates["row_time"] = variable("row", times, "the model time of its step")
         coordinates["row_date"] = variable("row", columns["row_date"], "its time in the data")
     return xr.Dataset(variables, coordinates, dict(method.counts))

@@ -7,10 +7,15 @@ import xarray as xr
 from enkfpaper.base.digests import digest
 from enkfpaper.base.files import stamped
 from enkfpaper.base.progress import Progress, logger
+from enkfpaper.base.restart import with_restart
+from enkfpaper.config.consistency import ending_at
+from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.stages.checkpoint import Checkpoint
 from enkfpaper.stages.driver import Driver, computing
-from enkfpaper.stages.observations import with_user_labels
+from enkfpaper.stages.earlier_run import EarlierRun
+from enkfpaper.stages.labels import Labels
+from enkfpaper.stages.layout import model_times
 from enkfpaper.stages.schedule import Schedule
 
 
@@ -18,26 +23,38 @@ def run_filter(
     scenario: Scenario, data: xr.Dataset, threads: int = 1, checkpoint: Checkpoint | None = None
 ) -> xr.Dataset:
     """`threads` go to the model, and to local analyses."""
-    began, first = time.monotonic(), 0
+    began = time.monotonic()
+    check_resume(scenario)
+    earlier = EarlierRun.of(scenario)
+    if scenario.duration is None:
+        reached = earlier.saved.notes["step"] if earlier else 0
+        scenario = ending_at(scenario, data["step"].to_numpy().max(initial=max(1, reached)))
+    schedule = Schedule(scenario, data, earlier)
     mean, std = data["initial_mean"].to_numpy(), data["initial_std"].to_numpy()
-    schedule = Schedule(scenario, data)
-    driver = Driver(scenario, scenario.problem(mean, std, threads), schedule.recorded)
+    driver = Driver(scenario, scenario.problem(mean, std, threads), earlier, schedule.recorded)
+    # A later run goes on from the last observation, and not from the forecast beyond it.
+    restart = driver.restart()
     if checkpoint and (saved := checkpoint.load()):
-        driver.restore(saved)
-        first, began = int(driver.method.step) + 1, began - saved.notes["seconds"]
+        driver.return_to(saved)
+        restart, began = saved.part("restart"), began - saved.notes["seconds"]
         logger.info("resuming from the checkpoint at step %d", driver.method.step)
 
-    progress = Progress(schedule.end, int(driver.method.step))
+    step = int(driver.method.step)
+    progress = Progress(schedule.end, step)
     with computing():
-        for cycle in driver.run(schedule.stops(first)):
-            progress.update(int(cycle.stop.step))
+        for cycle in driver.run(schedule.stops(step + driver.is_analysed)):
+            if (step := int(cycle.stop.step)) == schedule.last_observed:
+                restart = driver.restart()
+            progress.update(step)
             if checkpoint and checkpoint.is_due():
-                saved = driver.save()
+                saved = driver.checkpoint().with_part("restart", restart)
                 saved.notes["seconds"] = time.monotonic() - began
                 checkpoint.save(saved)
-        run = with_user_labels(driver.result(), data)
-    seconds = round(time.monotonic() - began, 2)
-    run = run.assign_attrs(wall_seconds=seconds, truth=_subject(scenario, data))
+        run = with_restart(Labels.of(data).added_to(driver.result()), restart)
+    run.attrs |= {"wall_seconds": round(time.monotonic() - began, 2)}
+    run.attrs["truth"] = _subject(scenario, data)
+    if scenario.horizon:
+        run.attrs["forecast_from"] = float(model_times(scenario.model, schedule.last_observed))
     return stamped(run, "run", scenario.settings())
 
 

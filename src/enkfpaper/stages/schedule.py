@@ -5,22 +5,48 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from enkfpaper.base.arrays import Indices
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Stop
 from enkfpaper.observing.observation_model import Rows
+from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.observations import BLOCK
+from enkfpaper.stages.used_data import UsedData
+
+
+def forecast_steps(scenario: Scenario, used: UsedData, start: int, end: int) -> Indices:
+    """After `start`, at the data's own spacing, and up to `end`."""
+    spacing = None if scenario.observations.continuous else used.spacing()
+    spacing = spacing or scenario.observations.every
+    return np.append(np.arange(start + spacing, end, spacing), end)
 
 
 class Schedule:
-    def __init__(self, scenario: Scenario, data: xr.Dataset) -> None:
+    def __init__(self, scenario: Scenario, data: xr.Dataset, earlier: EarlierRun | None) -> None:
         self.data, self.observations = data, scenario.observation_model
-        self.row_steps, self.end = data["step"].to_numpy(), scenario.steps
-        self.recorded = np.append(np.arange(0, self.end, scenario.observations.every), self.end)
+        self.row_steps, used = data["step"].to_numpy(), earlier.used if earlier else UsedData()
+        first = int(earlier.saved.notes["step"]) if earlier else 0
+        self.last_observed = scenario.steps
+        if not scenario.has_truth:
+            has_values = ~np.isnan(data["observation"].to_numpy()).all(axis=1)
+            self.last_observed = int(self.row_steps[has_values].max(initial=first))
+            if has_values.any():
+                used = used.plus_times(self.row_steps[self.row_steps <= self.last_observed])
+
+        regular = np.arange(0, scenario.steps, scenario.observations.every)
+        self.recorded = np.union1d(regular, [first, scenario.steps])
+        if scenario.horizon:
+            end = self.last_observed + scenario.horizon_steps
+            ahead = forecast_steps(scenario, used, self.last_observed, end)
+            self.recorded = np.union1d(self.recorded, ahead)
         self.steps = np.union1d(self.recorded, self.row_steps)
+        self.end = int(self.steps[-1])
         if not self.observations.continuous:
             self.recorded = self.steps
+        if earlier:
+            self.recorded = self.recorded[earlier.is_new(self.recorded)]
 
-    def stops(self, first: float = 0) -> Iterator[Stop]:
+    def stops(self, first: int) -> Iterator[Stop]:
         """From that step on."""
         data, steps = self.data, self.steps[self.steps >= first]
         has_own_noise = data["noise_variance"].ndim == 2

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Indices, stream
 from enkfpaper.base.files import settings_of
+from enkfpaper.base.restart import RESTART
 from enkfpaper.stages.layout import variable
 
 TIE = 1e-13  # Relative. A component that is known exactly still picks up some rounding.
@@ -17,15 +19,19 @@ CARRIED = [  # From the run, unchanged.
 ]
 
 
-def second_half(series: xr.DataArray, end: float) -> xr.DataArray:
-    """The part of a time series from end / 2 on."""
-    axis = series.dims[0]
-    return series.isel({axis: series[axis].to_numpy() >= end / 2 * (1 - 1e-12)})
+def in_second_half(times: xr.DataArray, run: xr.Dataset) -> NDArray[np.bool_]:
+    """Of a run or of its scores, leaving out any forecast beyond the last observation."""
+    end, values = run.attrs.get("forecast_from", run["time"].to_numpy()[-1]), times.to_numpy()
+    return (values >= end / 2 * (1 - 1e-12)) & (values <= end)
+
+
+def second_half(series: xr.DataArray, run: xr.Dataset) -> xr.DataArray:
+    return series.isel({series.dims[0]: in_second_half(series[series.dims[0]], run)})
 
 
 def late_mean(scores: xr.Dataset, name: str) -> float:
     """A score's time mean over the second half of the run."""
-    return float(second_half(scores[name], float(scores["time"][-1])).mean(skipna=False))
+    return float(second_half(scores[name], scores).mean(skipna=False))
 
 
 def error_name(scores: xr.Dataset) -> str:
@@ -73,7 +79,7 @@ def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
             scores |= _calibration(run, true)
         if "wavenumber" in run.coords:
             scores |= _spectra(run, true)
-    return xr.Dataset(scores, attrs=run.attrs)
+    return xr.Dataset(scores, attrs={k: v for k, v in run.attrs.items() if k != RESTART})
 
 
 def _named(values: xr.DataArray, meaning: str) -> xr.DataArray:
@@ -97,9 +103,9 @@ def _errors(run: xr.Dataset, true: Array) -> dict[str, Any]:
 def _calibration(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
     times, members = run["sample_time"].to_numpy(), run["sample"].to_numpy()
     values = true.sel(time=times).to_numpy()[:, run["sampled"].to_numpy()]
-    late = len(second_half(run["sample_time"], float(run["time"][-1])))
+    late = in_second_half(run["sample_time"], run)
     rng = stream(settings_of(run)["seed"], "rank ties")
-    below = ranks(members[-late:], values[-late:], rng)
+    below = ranks(members[late], values[late], rng)
     counts = np.bincount(below.ravel(), minlength=members.shape[1] + 1)
     return {
         "sample_time": run["sample_time"],
@@ -111,11 +117,11 @@ def _calibration(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
 
 def _spectra(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
     shells = run["wavenumber"].to_numpy().round().astype(int)
-    present, end = np.unique(shells), float(run["time"][-1])
+    present = np.unique(shells)
     spectra = {"shell": variable("shell", present, "|m|, rounded")}
     fields = {"energy": true, "error": run["mean"] - true, "spread": run["component_spread"]}
     for name, field in fields.items():
-        energy = np.square(second_half(field, end).to_numpy()).mean(axis=0) / 2
+        energy = np.square(second_half(field, run).to_numpy()).mean(axis=0) / 2
         spectra[f"{name}_spectrum"] = variable(
             "shell", np.bincount(shells, energy)[present], "half the square, over the second half"
         )

@@ -35,7 +35,7 @@ def simulate_truth(scenario: Scenario) -> xr.Dataset:
     dynamics, rng = Dynamics(model, scenario.sigma), stream(scenario.seed, "truth noise")
     noise = stream(scenario.seed, "truth").standard_normal(model.dimension)
     start = dynamics.advance(law.centre + law.truth_std * noise, -scenario.initial.spin_up, 0, rng)
-    states = trajectory(dynamics, start, scenario.steps, rng)
+    states = trajectory(dynamics, start, scenario.steps + scenario.horizon_steps, rng)
     return xr.Dataset(
         {"truth": variable("time component", states, "the true state")},
         time_axis(model, np.arange(len(states))) | component_axis(model),

@@ -38,9 +38,8 @@ def summarise(scores: xr.Dataset) -> dict[str, Any]:
     if "log_likelihood" in scores:
         numbers["log_likelihood"] = float(scores["log_likelihood"].to_numpy().sum())
     if "truth_norm" in scores:
-        end = float(scores["time"][-1])
         members, truth, first = (
-            second_half(scores[name], end).to_numpy()
+            second_half(scores[name], scores).to_numpy()
             for name in ("largest_norm", "truth_norm", "member_relative_error")
         )
         numbers["error"] = late_mean(scores, error_name(scores))

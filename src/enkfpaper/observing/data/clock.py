@@ -1,7 +1,7 @@
 """Between the user's times or dates, and model time."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from enkfpaper.base.progress import warn
 from enkfpaper.observing.data.dates import parse_dates
 from enkfpaper.observing.data.raw import Raw
 from enkfpaper.observing.data.settings import DataSettings
+
+Settings = TypeVar("Settings", bound=DataSettings)
 
 DAY = 86400.0
 MONTH = 365.2425 * DAY / 12
@@ -52,6 +54,18 @@ class Clock(NamedTuple):
     name: str
     origin: Any  # A number, or a datetime64.
     unit: float  # In the user's numbers or, after a date, in seconds.
+    utc_offset: float | None = None  # In seconds: where the dates have a zone, all are at this one.
+    zone: str = ""
+    calendar_origin: str = ""  # For a model's calendar, whose results show model time.
+    calendar_unit: float | None = None
+
+    @property
+    def has_dates(self) -> bool:
+        return isinstance(self.origin, np.datetime64)
+
+    @property
+    def is_model_time(self) -> bool:
+        return not self.has_dates and (self.origin, self.unit) == (0, 1)
 
     def _months_later(self, count: NDArray[Any]) -> NDArray[Any]:
         """The origin's day and time of day in those months, or their last day."""
@@ -61,7 +75,7 @@ class Clock(NamedTuple):
         return np.minimum(first + (day - month), after - 1) + (self.origin - day)
 
     def model_time(self, times: NDArray[Any]) -> Array:
-        if not isinstance(self.origin, np.datetime64):
+        if not self.has_dates:
             return (times - self.origin) / self.unit
         if not (months := whole_months(self.unit)):
             return (times - self.origin) / ONE_SECOND / self.unit
@@ -71,7 +85,7 @@ class Clock(NamedTuple):
         return (count + (times - start) / (end - start)) / months
 
     def user_time(self, times: Array) -> NDArray[Any]:
-        if not isinstance(self.origin, np.datetime64):
+        if not self.has_dates:
             return self.origin + self.unit * times
         start, seconds = np.array(self.origin), self.unit * times
         if months := whole_months(self.unit):
@@ -82,19 +96,51 @@ class Clock(NamedTuple):
 
     def notes(self) -> dict[str, Any]:
         """As attributes of a dataset, from which `from_notes` rebuilds it."""
-        dated = isinstance(self.origin, np.datetime64)
-        origin = str(self.origin) if dated else float(self.origin)
-        return {"time_name": self.name, "time_origin": origin, "time_unit": self.unit}
+        origin = str(self.origin) if self.has_dates else float(self.origin)
+        notes = self._replace(origin=origin)._asdict()
+        return {f"time_{key}": value for key, value in notes.items() if value not in (None, "")}
 
     @classmethod
     def from_notes(cls, notes: Any) -> "Clock | None":
-        """None if the user's time is model time."""
-        origin, unit = notes.get("time_origin", 0), float(notes.get("time_unit", 1))
-        if (origin, unit) == (0, 1):
+        if "time_origin" not in notes:
             return None
-        return cls(
-            notes["time_name"], np.datetime64(origin) if isinstance(origin, str) else origin, unit
-        )
+        clock = cls(**{key: notes[f"time_{key}"] for key in cls._fields if f"time_{key}" in notes})
+        is_date = isinstance(clock.origin, str)
+        origin = np.datetime64(clock.origin) if is_date else float(clock.origin)
+        return clock._replace(origin=origin, unit=float(clock.unit))
+
+    def continued(self, raw: Raw, settings: Settings) -> tuple[Raw, Settings]:
+        """Further data and their settings, brought to this clock's origin and offset from UTC."""
+        has_dates = raw.times.dtype.kind == "M"
+        if has_dates and not self.has_dates:
+            raise ConfigError("it has dates, and the saved run's times were numbers; give numbers")
+        if has_dates and (raw.utc_offset is None) != (self.utc_offset is None):
+            which = "no" if raw.utc_offset is None else "a"
+            raise ConfigError(
+                f"its dates have {which} time zone, unlike the saved run's; mend them"
+            )
+        if raw.utc_offset is not None and self.utc_offset is not None:
+            offset = np.timedelta64(int(self.utc_offset), "s")
+            raw = raw._replace(times=raw.times - raw.utc_offset + offset, utc_offset=offset)
+        if settings.time_origin is None:
+            origin = self.calendar_origin or self.notes()["time_origin"]
+            settings = settings.replace(time_origin=origin)
+        return raw, settings
+
+    def confirmed(self, later: "Clock") -> "Clock":
+        """This clock, if that of the further data agrees with it."""
+        origins = [str(clock.calendar_origin or clock.origin) for clock in (self, later)]
+        if self.has_dates != later.has_dates or (self.origin, self.calendar_origin) != (
+            later.origin,
+            later.calendar_origin,
+        ):
+            raise ConfigError(
+                f"observations.time_origin is {origins[1]}, and the saved run has {origins[0]}; "
+                "remove it"
+            )
+        if (self.unit, self.calendar_unit) != (later.unit, later.calendar_unit):
+            raise ConfigError("observations.time_unit is not the saved run's; make them the same")
+        return self
 
 
 def _date(origin: float | str, form: str | None, offset: np.timedelta64 | None) -> np.datetime64:
@@ -127,14 +173,19 @@ def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:
                 "one unit of model time is, such as days"
             )
         if times.dtype.kind == "O":
-            return _other_calendar(times, origin, unit), Clock(raw.time_name, 0.0, 1.0)
+            elapsed, first = _other_calendar(times, origin, unit)
+            return elapsed, Clock(
+                raw.time_name, 0.0, 1.0, calendar_origin=first, calendar_unit=unit
+            )
         if times.dtype.kind == "M":
             start = (
                 times.min()
                 if origin is None
                 else _date(origin, settings.date_format, raw.utc_offset)
             )
-            return (clock := Clock(raw.time_name, start, unit)).model_time(times), clock
+            offset = None if raw.utc_offset is None else float(raw.utc_offset / ONE_SECOND)
+            clock = Clock(raw.time_name, start, unit, offset, raw.zone)
+            return clock.model_time(times), clock
         if times.dtype.kind == "m":
             times, units = times / ONE_SECOND / unit, str(settings.time_unit)
 
@@ -154,8 +205,10 @@ def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:
     return (clock := Clock(name, origin or 0.0, scale)).model_time(times), clock
 
 
-def _other_calendar(dates: NDArray[Any], origin: float | str | None, unit: float) -> Array:
-    """For cftime's dates, as climate models write them."""
+def _other_calendar(
+    dates: NDArray[Any], origin: float | str | None, unit: float
+) -> tuple[Array, str]:
+    """The model times of cftime's dates, as climate models write them; and their origin."""
     import cftime
 
     calendar = dates[0].calendar
@@ -165,7 +218,8 @@ def _other_calendar(dates: NDArray[Any], origin: float | str | None, unit: float
     if whole_months(unit):
         unit *= DAYS_IN_YEAR.get(calendar, 365.2425) / 365.2425
     try:
-        return np.asarray(cftime.date2num(dates, f"seconds since {start}", calendar)) / unit
+        seconds = np.asarray(cftime.date2num(dates, f"seconds since {start}", calendar))
+        return seconds / unit, cftime.num2date(0, f"seconds since {start}", calendar).isoformat()
     except ValueError:
         raise ConfigError(
             f"observations.time_origin = {origin}: write a date of the {calendar} calendar"

@@ -102,7 +102,9 @@ def from_frame(frame: Any, settings: DataSettings, separator: str = ",") -> Raw:
     names, own = list(map(str, columns)), deviations[kept] if noises else None
     for value, noise in zip(names, map(str, noises), strict=False):
         check_same_units(value, unit_in(value), noise, unit_in(noise))
-    return Raw(times, str(time), unit_in(str(time)), values[kept], names, own, utc_offset=offset)
+    zone = getattr(stamps.dtype, "tz", None)
+    zone = getattr(zone, "key", None) or getattr(zone, "zone", "")  # By zoneinfo, or by pytz.
+    return Raw(times, str(time), unit_in(str(time)), values[kept], names, own, None, offset, zone)
 
 
 def _with_date_and_time_joined(frame: pd.DataFrame, chosen: Any) -> pd.DataFrame:

@@ -23,6 +23,7 @@ class Raw(NamedTuple):
     deviations: Array | None = None  # (n, p)
     components: Array | None = None  # (p,), if the file says which these are.
     utc_offset: np.timedelta64 | None = None  # Of the dates, if they had one.
+    zone: str = ""  # The name of their time zone, if it has one.
 
 
 def unit_in(name: str) -> str:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.delimited import same_name
 from enkfpaper.base.errors import ConfigError, brief, within
+from enkfpaper.base.numbers import InMemory
 from enkfpaper.base.progress import warn
 from enkfpaper.models.base import Model
 from enkfpaper.models.function import FunctionModel
@@ -17,7 +19,6 @@ from enkfpaper.observing.data.clock import Clock, model_times
 from enkfpaper.observing.data.from_netcdf import CLASSIC, HDF5, from_dataset, from_netcdf
 from enkfpaper.observing.data.from_table import from_csv, from_frame
 from enkfpaper.observing.data.raw import Raw
-from enkfpaper.observing.data.settings import InMemory
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.operators import Components
 from enkfpaper.observing.settings import Observations
@@ -25,27 +26,41 @@ from enkfpaper.observing.settings import Observations
 
 class Data(NamedTuple):
     steps: Indices  # (n,), ascending. One with several rows is there as often.
+    times: NDArray[Any]  # (n,): the user's own numbers or dates.
     values: Array  # (n, p) in the operator's order, with NaN where there is none.
-    deviations: Array | None  # (n, p)
+    stds: Array | None  # (n, p)
     names: list[str]  # Of the p values, or empty.
     clock: Clock
     account: str  # What was read, in a sentence.
 
+    def rows(self, chosen: NDArray[np.bool_]) -> "Data":
+        stds = None if self.stds is None else self.stds[chosen]
+        steps, times, values = self.steps[chosen], self.times[chosen], self.values[chosen]
+        return self._replace(steps=steps, times=times, values=values, stds=stds)
+
 
 def read_data(
-    settings: Observations, model: Model, observation_model: ObservationModel, last: float
+    settings: Observations,
+    model: Model,
+    observation_model: ObservationModel,
+    last: float,
+    earlier: Clock | None = None,
+    may_be_blank: bool = False,
 ) -> Data:
-    """`last` is the last step to keep."""
+    """`last` is the last step to keep. `earlier` is the clock of a run that these data continue."""
     with within(f"observations.file = {settings.file}: "):
         if settings.operator == "none":
             raise ConfigError("it needs an operator other than none")
         raw = _raw(settings)
         order = _order(raw, settings, model, observation_model)
         values, deviations = _values(raw, settings)
+        if earlier:
+            raw, settings = earlier.continued(raw, settings)
         times, clock = model_times(raw, settings)
+        clock = earlier.confirmed(clock) if earlier else clock
         steps, rows, notes = _on_steps(times, raw, settings, model.dt, last)
         values = values[np.ix_(rows, order)]
-        if (absent := np.isnan(values)).all():
+        if (absent := np.isnan(values)).all() and not may_be_blank:
             raise ConfigError("every value is missing; check observations.missing and its masks")
     names = [raw.names[i] for i in order] if raw.names else []
     for column in np.flatnonzero(absent.all(axis=0))[:1]:
@@ -56,9 +71,21 @@ def read_data(
         f"{len(np.unique(steps)):,} times from {first} to {final} (model time "
         f"{steps[0] * model.dt:g} to {steps[-1] * model.dt:g})"
     )
-    account = "; ".join([account + f", of {brief(', '.join(names))}" * bool(names), *notes])
+    if names:
+        account += f", of {brief(', '.join(names))}"
     own = None if deviations is None else deviations[np.ix_(rows, order)]
-    return Data(steps, values, own, names, clock, account)
+    given = _given_times(raw.times[rows], times[rows], clock)
+    return Data(steps, given, values, own, names, clock, "; ".join([account, *notes]))
+
+
+def _given_times(given: NDArray[Any], times: Array, clock: Clock) -> NDArray[Any]:
+    """The user's own times, in the form that the clock gives: numbers or dates."""
+    if given.dtype.kind not in ("M" if clock.has_dates else "fiu"):
+        return clock.user_time(times)
+    if given.dtype.kind == "f" and (given == given.astype(np.float32)).all():
+        decimals = given.astype(np.float32).astype(str).astype(np.float64)  # 0.07, not 0.0700000003
+        return np.where(given % 2.0**-10 == 0, given, decimals)
+    return given
 
 
 def _raw(settings: Observations) -> Raw:

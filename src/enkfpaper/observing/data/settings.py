@@ -7,18 +7,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.numbers import as_numbers
+from enkfpaper.base.numbers import InMemory, as_numbers
 from enkfpaper.base.settings import Settings, optional
-
-
-class InMemory:
-    """A pandas or xarray object in place of a file."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-    def __repr__(self) -> str:
-        return f"<{type(self.content).__name__}>"
 
 
 def _source(value: Any) -> str | InMemory:
@@ -76,3 +66,7 @@ class DataSettings(Settings):
     def untransformed(self, values: Array) -> Array:
         """From the values that the filter gets, back to the data's units."""
         return np.exp(values) if self.transform else values
+
+    def labelled(self, names: list[str]) -> list[str]:
+        """The names of the columns, as those of the values that the filter gets."""
+        return [f"log {name}" for name in names] if self.transform else names

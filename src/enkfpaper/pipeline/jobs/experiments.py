@@ -1,5 +1,6 @@
 """Truth, observations, filter run and scores."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -31,9 +32,12 @@ def truth(settings: Tree) -> xr.Dataset:
 
 
 def observations(
-    settings: Tree, truth: Path | None = None, data: list[Path] | None = None
+    settings: Tree,
+    truth: Path | None = None,
+    data: Sequence[Path] = (),
+    resume: Sequence[Path] = (),
 ) -> xr.Dataset:
-    """`data` is the file that the settings name."""
+    """`data` and `resume` hold the files that the settings name."""
     signal = open_result(truth) if truth else None
     result = observe(Scenario.build(settings), signal)
     if data:
@@ -41,7 +45,9 @@ def observations(
     return stamped(result, "observations", settings)
 
 
-def filter_run(settings: Tree, observations: Path, order: Order) -> xr.Dataset:
+def filter_run(
+    settings: Tree, observations: Path, order: Order, resume: Sequence[Path] = ()
+) -> xr.Dataset:
     checkpoint = Checkpoint(
         Path(order.outputs[0]), digest(order.recipe()), order.checkpoint_seconds
     )

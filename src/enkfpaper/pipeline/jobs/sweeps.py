@@ -1,6 +1,7 @@
 """The runs of sweeps, in batches; and what gathers them."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -41,7 +42,9 @@ def _truth(settings: str) -> xr.Dataset:
     return simulate_truth(Scenario.build(json.loads(settings)))
 
 
-def sweep_point(settings: Tree, order: Order, data: list[Path] | None = None) -> xr.Dataset:
+def sweep_point(
+    settings: Tree, order: Order, data: Sequence[Path] = (), resume: Sequence[Path] = ()
+) -> xr.Dataset:
     """One run from its truth to its scores, of which only the scores are kept."""
     scenario = resolve(settings)
     scenario = replace(scenario, record=scenario.record.replace(quantiles=[]))  # None are scored.
@@ -62,17 +65,22 @@ def _point_file(batch: Path, name: str) -> Path:
     return batch.parent.with_name("sweep_runs") / f"{name}.nc"
 
 
-def sweep_run(runs: list[Tree], order: Order, data: list[Path] | None = None) -> str:
+def sweep_run(
+    runs: list[Tree], order: Order, data: Sequence[Path] = (), resume: Sequence[Path] = ()
+) -> str:
     """Make the points that are not yet done, and list a few numbers for each."""
     rows = {}
     for settings in runs:
         path = _point_file(Path(order.outputs[0]), name := run_name(settings))
-        file = settings["observations"]["file"]
+        files = {
+            "data": settings["observations"]["file"],
+            "resume": settings["initial"].get("resume"),
+        }
         point = replace(
             order,
             function=f"{__name__}:sweep_point",
             arguments={"settings": settings},
-            inputs={"data": [file]} if file else {},
+            inputs={key: [file] for key, file in files.items() if file},
             outputs=[str(path)],
             also_made=[],
         )

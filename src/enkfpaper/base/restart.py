@@ -1,0 +1,72 @@
+"""How a run's dataset holds what another run needs in order to go on from it."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from enkfpaper.base.arrays import Arrays
+from enkfpaper.base.errors import ConfigError, FileError, within
+from enkfpaper.base.files import open_result
+from enkfpaper.base.numbers import InMemory
+from enkfpaper.base.saved import Saved
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RESTART = "restart"  # The attribute of the notes, and the start of each array's name.
+
+
+def with_restart(run: "xr.Dataset", saved: Saved) -> "xr.Dataset":
+    """Each array is stored flat, along a dimension of its own."""
+    shapes = {name: array.shape for name, array in saved.arrays.items()}
+    meaning = {"long_name": "for initial.resume"}
+    variables = {
+        f"{RESTART}_{name}": (f"{RESTART}_{name}_index", array.flatten(), meaning)
+        for name, array in saved.arrays.items()
+        if array.size
+    }
+    notes = Saved(saved.notes | {"shapes": shapes}, {})
+    return run.assign(variables).assign_attrs({RESTART: notes.text()})
+
+
+def restart_of(run: "xr.Dataset") -> Saved:
+    if run.attrs.get("kind") not in ("run", "experiment"):
+        raise ConfigError(
+            "it is not a run; give a file from results/runs, or a result of assimilate, "
+            "twin_experiment or OnlineFilter.result"
+        )
+    if RESTART not in run.attrs:
+        raise ConfigError(
+            f"enkfpaper {run.attrs.get('enkfpaper_version')} did not save what a run needs to go "
+            "on; run it again, or start anew with its final_ensemble as initial.members"
+        )
+    notes = json.loads(run.attrs[RESTART])
+    arrays: Arrays = {}
+    for name, shape in notes.pop("shapes").items():
+        stored = run.get(f"{RESTART}_{name}")
+        values = np.empty(0) if stored is None else np.array(stored, dtype=np.float64)
+        if values.size != np.prod(shape):
+            raise ConfigError(f"its {RESTART}_{name} is missing or cut; give the whole result")
+        arrays[name] = values.reshape(shape)
+    return Saved(notes, arrays)
+
+
+@contextmanager
+def opened(resume: str | InMemory) -> Iterator["xr.Dataset"]:
+    """The run that `initial.resume` names. A file is closed again, so that it can be replaced."""
+    with within(f"initial.resume = {resume}: "):
+        if isinstance(resume, InMemory):
+            yield resume.content
+            return
+        if not Path(resume).is_file():
+            raise ConfigError("no such file; give its path from the working folder")
+        try:
+            run = open_result(resume)
+        except FileError:
+            raise ConfigError("it is not a whole netCDF file of this enkfpaper's") from None
+        with run:
+            yield run

@@ -1,0 +1,113 @@
+"""The block `initial`: where the truth and the filter start."""
+
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, PlainValidator
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.covariances import std_and_correlation_root, symmetric
+from enkfpaper.base.errors import ConfigError, brief, within
+from enkfpaper.base.numbers import InMemory, LargeMatrix, Sizes, as_matrix, as_sizes
+from enkfpaper.base.settings import Settings, optional
+from enkfpaper.filters.problem import Start
+from enkfpaper.models.base import InitialLaw, Model
+
+SPREADS = ("member_std", "covariance", "members")  # Three ways of saying one thing.
+
+
+def _run(value: Any) -> str | InMemory:
+    if isinstance(value, str | InMemory):
+        return value
+    if not hasattr(value, "data_vars"):
+        raise ValueError("give the path of a run's netCDF file, or its Dataset")
+    return InMemory(value)
+
+
+class Initial(Settings):
+    """The distributions at time 0. Null means the model's own; a `_std` may be a list."""
+
+    centre: list[float] | None = Field(default=None, description="The mean of the truth's start.")
+    truth_std: Sizes | None = Field(default=None, description="The truth about the centre.")
+    spin_up: int = Field(
+        default=0, ge=0, le=10**7, description="Steps that the truth takes before time 0."
+    )
+    guess: Literal["near_truth", "centre"] = Field(
+        default="near_truth",
+        description="m_0. With `centre`, or with no truth, members are drawn like the truth.",
+    )
+    guess_std: Sizes | None = Field(default=None, description="m_0 about the truth.")
+    member_std: Sizes | None = Field(default=None, description="The members about m_0.")
+    member_factor: float = optional(1, "Multiplies the members' anomalies.", ge=0)
+    covariance: LargeMatrix | None = optional(
+        None, "The members' full covariance, in place of `member_std`. `guess` is then `centre`."
+    )
+    members: LargeMatrix | None = optional(None, "The members themselves, one in each row.")
+    resume: Annotated[Any, PlainValidator(_run)] | None = optional(
+        None, "A finished run's file, to go on from its last observation."
+    )
+
+    def size(self) -> int | None:
+        """The length of a state, if a setting here tells."""
+        for matrix in (self.members, self.covariance):
+            if matrix is not None and not self.centre:
+                return as_matrix(matrix).shape[1]
+        return len(self.centre) if self.centre else None
+
+    def law(self, model: Model) -> InitialLaw:
+        """The model's law with these settings applied, as (d,) vectors."""
+        given = {
+            key: as_sizes(value, model.dimension, f"initial.{key}")
+            for key in InitialLaw._fields
+            if (value := getattr(self, key)) is not None
+        }
+        try:
+            law = model.initial_law()._replace(**given)
+            law = InitialLaw(*(np.zeros(model.dimension) + part for part in law))
+        except (AttributeError, TypeError, ValueError):
+            raise ConfigError(
+                f"{type(model).__name__}.initial_law does not give a law for {model.dimension} "
+                "components; remove it, and use the block `initial`"
+            ) from None
+        like_truth = self.guess == "centre" and self.member_std is None
+        members = law.truth_std if like_truth else law.member_std
+        return law._replace(member_std=self.member_factor * members)
+
+    def check(self, size: int, has_truth: bool) -> None:
+        """`size` is the model's dimension."""
+        given = [key for key in SPREADS if getattr(self, key) is not None]
+        if self.members is not None and self.centre is not None and not has_truth:
+            given.append("centre")
+        if len(given) > 1:
+            raise ConfigError(f"initial has both {given[0]} and {given[1]}; set one to null")
+        if self.covariance is not None:
+            with within(f"initial.covariance = {brief(self.covariance)}: "):
+                symmetric(as_matrix(self.covariance), size, "the model has as many components")
+                _ = self._correlated
+        if self.members is not None:
+            count, length = as_matrix(self.members).shape
+            if length != size or count < 2:
+                hint = "; transpose it" if count == size != length else ""
+                raise ConfigError(
+                    f"initial.members has {count} rows of {length}: give at least 2 members, each "
+                    f"a row of the model's {size} components{hint}"
+                )
+
+    def start(self, mean: Array, std: Array) -> Start:
+        """The filter's, for the state alone. `mean` and `std` are the (d,) ones of `law`."""
+        if self.covariance is not None:
+            std, root = self._correlated
+            return Start(mean, self.member_factor * std, correlation_root=root)
+        if self.members is None:
+            return Start(mean, std)
+        members = as_matrix(self.members)
+        mean = members.mean(axis=0)
+        if self.member_factor != 1:
+            members = mean + self.member_factor * (members - mean)
+        return Start(mean, members.std(axis=0, ddof=1), members=members)
+
+    @cached_property
+    def _correlated(self) -> tuple[Array, Array]:
+        matrix = as_matrix(self.covariance or [])
+        return std_and_correlation_root((matrix + matrix.T) / 2)

@@ -1,0 +1,100 @@
+"""Refuse the settings that do not fit the run that is to be resumed.
+
+Noises, inflations, a model's constants and what is recorded may all change from run to run.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from enkfpaper.base.digests import digest
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.files import settings_of
+from enkfpaper.base.restart import opened, restart_of
+from enkfpaper.config.initial import Initial
+from enkfpaper.config.layering import Tree
+from enkfpaper.config.scenario import Scenario
+
+FIXED = {
+    "filter": ("members", "covariance_divisor", "lag", "climatology"),
+    "observations": ("time", "components", "transform"),
+}
+OF_THE_TRUTH = ("centre", "truth_std", "spin_up")
+
+
+def initial_digests(initial: Initial) -> dict[str, str]:
+    """Of the settings that the first run started from. Each later one hands them on."""
+    return {key: digest(value) for key, value in initial.dump(True).items() if key != "resume"}
+
+
+def _short(name: str) -> str:
+    """A user's code has the same name from Python and from the workflow."""
+    return name.rpartition(":")[2]
+
+
+def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
+    model, observations = settings["model"], settings["observations"]
+    yield "model.name", _short(model["name"])
+    yield "model.dt", model["dt"]
+    yield "forecast_model.name", _short((settings.get("forecast_model") or model)["name"])
+    yield "filter.name", _short(settings["filter"]["name"])
+    yield "estimate", list(settings.get("estimate", {}).items())
+    yield "seed", settings["seed"]
+    yield "observations.operator", _short(observations["operator"])
+    if observations["operator"] in ("low", "high"):
+        yield "observations.radius", observations["radius"]
+    for block, keys in FIXED.items():
+        yield from ((f"{block}.{key}", settings[block].get(key)) for key in keys)
+    if has_truth:  # It is simulated again from time 0, and must be the same.
+        yield "observations.file", observations["file"]
+        yield "model_noise", settings.get("model_noise", 0)
+        yield from ((f"model.{key}", value) for key, value in model.items() if key != "name")
+        yield from ((f"initial.{key}", settings["initial"][key]) for key in OF_THE_TRUTH)
+
+
+def check_resume(scenario: Scenario) -> None:
+    if scenario.initial.resume is None:
+        return
+    with opened(scenario.initial.resume) as run:
+        notes = restart_of(run).notes
+        then = dict(_fixed(settings_of(run), scenario.has_truth))
+        now = dict(_fixed(scenario.settings(), scenario.has_truth))
+        sizes = {
+            "the model's size": (run.sizes["component"], scenario.model.dimension),
+            "the number of values in observations.operator": (
+                run.sizes.get("observed", 0),
+                scenario.observation_model.operator.size,
+            ),
+        }
+        pairs = [(key, (then.get(key), value)) for key, value in now.items()]
+        for key, (saved, given) in [*pairs, *sizes.items()]:
+            if saved != given:
+                raise ConfigError(
+                    f"{key} is {_shown(given)}, and the saved run has {_shown(saved)}; make them "
+                    "the same, or start anew with initial.members"
+                )
+        _check_initial(scenario.initial, notes["initial"])
+        time = notes["step"] * scenario.model.dt
+        if scenario.duration is not None and (
+            scenario.steps < notes["step"]
+            or (scenario.steps == notes["step"] and not scenario.horizon)
+        ):
+            raise ConfigError(
+                f"duration = {scenario.duration:g} counts from time 0, and the saved run has "
+                f"already reached {time:g}; raise it"
+            )
+
+
+def _shown(value: Any) -> str:
+    is_pairs = isinstance(value, list) and value and isinstance(value[0], tuple)
+    return "none" if value in (None, []) else brief(dict(value) if is_pairs else value)
+
+
+def _check_initial(initial: Initial, first: dict[str, str]) -> None:
+    """The first run's settings may stay in the block. Others would have no effect."""
+    defaults = initial_digests(Initial())
+    for key, given in initial_digests(initial).items():
+        if key != "guess" and given not in (defaults[key], first.get(key)):
+            raise ConfigError(
+                f"initial.{key} is not what the saved run started from, and would have no "
+                "effect; remove it"
+            )

@@ -1,0 +1,87 @@
+"""The run that `initial.resume` names, as far as the next one needs it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.progress import warn
+from enkfpaper.base.restart import opened, restart_of
+from enkfpaper.base.saved import Saved
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.observing.data.reading import Data
+from enkfpaper.stages.labels import Labels
+from enkfpaper.stages.layout import model_times, steps_of
+from enkfpaper.stages.used_data import UsedData
+from enkfpaper.stages.variables import VARIABLES
+
+
+class EarlierRun(NamedTuple):
+    saved: Saved
+    labels: Labels
+    last_rows: xr.Dataset  # Along `time`: where it stopped, or all of the smoother's window.
+    measured: xr.DataArray | None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "EarlierRun | None":
+        if scenario.initial.resume is None:
+            return None
+        with opened(scenario.initial.resume) as run:
+            saved = restart_of(run)
+            notes, times = saved.notes, run["time"].to_numpy()
+            time = model_times(scenario.model, np.array([notes["step"]]))[0]
+            end = int(times.searchsorted(time, "right" if notes["is_analysed"] else "left"))
+            count = max(notes["window"] or 0, notes["is_analysed"])
+            if count > end:
+                raise ConfigError("some of its times were cut off; give the whole result")
+            names = [
+                k for k, (axes, _) in VARIABLES.items() if axes.startswith("time") and k in run
+            ]
+            last_rows = run[names].isel(time=slice(end - count, end)).compute()
+            measured = run["measured"].compute() if "measured" in run else None
+            return cls(saved, Labels.of(run), last_rows, measured)
+
+    @property
+    def used(self) -> UsedData:
+        return UsedData(*self.saved.notes["used"])
+
+    def is_new(self, steps: NDArray[Any]) -> NDArray[np.bool_]:
+        notes = self.saved.notes
+        return steps > notes["step"] if notes["is_analysed"] else steps >= notes["step"]
+
+    def new_rows(self, data: Data, scenario: Scenario) -> Data:
+        """`data` without the rows up to where this run stopped."""
+        names = scenario.observations.labelled(data.names)
+        if names and self.labels.names and names != self.labels.names:
+            raise ConfigError(
+                f"observations.file has the columns {brief(names)}, and the saved run had "
+                f"{brief(self.labels.names)}; name and order them alike, with observations.columns"
+            )
+        if (new := self.is_new(data.steps)).all():
+            return data
+        if not self._has_used(data.rows(~new), scenario):
+            warn(
+                "the rows up to and at the saved run's last step are skipped, but they are not the "
+                "ones that it used; to take in late or corrected values, resume from an earlier run"
+            )
+        skipped = f"; the first {np.count_nonzero(~new):,} rows came before, and are skipped"
+        return data.rows(new)._replace(account=data.account + skipped)
+
+    def _has_used(self, old: Data, scenario: Scenario) -> bool:
+        """As far as can be told: over the whole record, or else over this run's own rows."""
+        found, used = UsedData().plus(old.steps, old.values), self.used
+        if not found.values or used.first_step is None:
+            return not found.values
+        if old.steps[0] <= used.first_step and found.checksum == used.checksum:
+            return True
+        if old.steps[0] <= used.first_step and old.steps[-1] >= self.saved.notes["step"]:
+            return False
+        if self.measured is None:
+            return True
+        steps = steps_of(scenario.model, self.measured["row_time"].to_numpy())
+        own, again = (steps >= old.steps[0]) & (steps <= old.steps[-1]), old.steps >= steps[0]
+        values = scenario.observations.untransformed(old.values[again])
+        then = UsedData().plus(steps[own], self.measured.to_numpy()[own])
+        return then.checksum == UsedData().plus(old.steps[again], values).checksum
