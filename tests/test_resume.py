@@ -127,7 +127,7 @@ def test_the_origin_of_the_dates_goes_on(dates, unit, tmp_path):
         ("model", {"size": 4}, "the model's size is 4, and the saved run has 3"),
         ("estimate", {"rate": None}, "estimate is none"),
         ("observations", {"components": [1, 0]}, "observations.components is"),
-        ("observations", {"columns": ["b", "a"]}, "has the columns"),
+        ("observations", {"columns": ["b", "a"]}, "have the columns"),
         ("initial", {"centre": [9, 9, 9]}, "initial.centre is not what"),
         ("seed", 1, "seed is 1"),
         ("duration", 1, "has already reached"),

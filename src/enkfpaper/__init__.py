@@ -14,6 +14,7 @@ from enkfpaper.models.lorenz96 import Lorenz96
 from enkfpaper.models.navier_stokes import NavierStokes
 from enkfpaper.observing.observation import Observation
 from enkfpaper.stages.experiment import assimilate, twin_experiment
+from enkfpaper.stages.online import OnlineFilter
 
 __all__ = [
     "EnkfError",
@@ -24,6 +25,7 @@ __all__ = [
     "Model",
     "NavierStokes",
     "Observation",
+    "OnlineFilter",
     "assimilate",
     "open_result",
     "snakefile",

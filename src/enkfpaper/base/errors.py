@@ -81,5 +81,5 @@ def passed_users_code(error: BaseException) -> bool:
     modules = [
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
     ]
-    ours = ("enkfpaper", "numpy", "scipy", "concurrent")
+    ours = ("enkfpaper", "numpy", "scipy", "concurrent", "contextlib")
     return any(module.partition(".")[0] not in ours for module in modules)

@@ -7,6 +7,7 @@ NAMES = {
     "navier_stokes": "Navier-Stokes",
     "lorenz63": "Lorenz '63",
     "lorenz96": "Lorenz '96",
+    "OutsideModel": "your own model",
     "enkf": "EnKF",
     "etkf": "ETKF",
     "letkf": "LETKF",

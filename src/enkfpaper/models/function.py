@@ -14,11 +14,8 @@ from enkfpaper.base.settings import annotation_for, optional
 from enkfpaper.models.base import Model, rk4
 
 
-class FunctionModel(Model):
-    """A function f(t, y, ...) of one state, by RK4. Its keyword defaults are further settings."""
-
-    formula: ClassVar[Callable[..., Any]]
-    keywords: ClassVar[tuple[str, ...]]
+class SizedModel(Model):
+    """One whose state is described by its settings."""
 
     size: int = Field(ge=1, description="The length of y.")
     names: list[str] | None = optional(None, "The components' names, for figures.")
@@ -28,6 +25,17 @@ class FunctionModel(Model):
     @property
     def dimension(self) -> int:
         return self.size
+
+    def plotted(self, radius: float) -> dict[int, str]:
+        usual, names = super().plotted(radius), self.names or []
+        return {i: names[i] if i < len(names) else title for i, title in usual.items()}
+
+
+class FunctionModel(SizedModel):
+    """A function f(t, y, ...) of one state, by RK4. Its keyword defaults are further settings."""
+
+    formula: ClassVar[Callable[..., Any]]
+    keywords: ClassVar[tuple[str, ...]]
 
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
         return self.evolve_each(ensemble, steps, time, {})
@@ -43,10 +51,6 @@ class FunctionModel(Model):
             return self._by_member(formula, u, each, spot=round(2 * t / self.dt))
 
         return rk4(rate, ensemble, steps, self.dt, time)
-
-    def plotted(self, radius: float) -> dict[int, str]:
-        usual, names = super().plotted(radius), self.names or []
-        return {i: names[i] if i < len(names) else title for i, title in usual.items()}
 
     @cached_property
     def _by_member(self) -> ByMember:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,9 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Stop
 from enkfpaper.filters.problem import Problem, Start
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.recorder import Recorder, Sampling
+from enkfpaper.stages.recorder import Recorder
 from enkfpaper.stages.result import run_dataset
+from enkfpaper.stages.retention import Retention
 
 
 @contextmanager
@@ -29,9 +31,14 @@ class Driver:
     """It takes a method through some stops, and hands each cycle to a recorder."""
 
     def __init__(
-        self, scenario: Scenario, problem: Problem, earlier: EarlierRun | None, recorded: Indices
+        self,
+        scenario: Scenario,
+        problem: Problem,
+        earlier: EarlierRun | None,
+        recorded: Indices | None,
+        history: int | None = None,
     ) -> None:
-        """`recorded` has the steps at which the run is to be recorded."""
+        """`recorded` has the steps at which the run is to be recorded, if they are known."""
         self.log_likelihood = 0.0  # Of all the data since time 0.
         self.is_analysed = False  # Whether the cycle at the present step has ended.
         self.initial = initial_digests(scenario.initial)
@@ -44,8 +51,8 @@ class Driver:
                 self._restore(earlier.saved)
             else:
                 self.method.start()
-            sampling = Sampling.within_budget(scenario, len(self.method.state.members), recorded)
-            self.recorder = Recorder(scenario, self.method, sampling)
+            retention = Retention.of(scenario, len(self.method.state.members), recorded, history)
+            self.recorder = Recorder(scenario, self.method, retention)
         if earlier:
             self.recorder.go_on_from(earlier)
 
@@ -62,10 +69,27 @@ class Driver:
 
     def result(self) -> xr.Dataset:
         """It ends the run."""
+        self._finish()
+        return run_dataset(self.recorder, self.recorder.columns.joined(drain=True))
+
+    def result_so_far(self, window: int, ahead: int) -> xr.Dataset:
+        """To be rewound afterwards. The arguments are those of `Retention.trimmed`."""
+        self._finish()
+        columns = self.recorder.retention.trimmed(self.recorder.columns.joined(), window, ahead)
+        return run_dataset(self.recorder, columns)
+
+    def _finish(self) -> None:
         self.recorder.flush()
         if (smoothed := self.method.smooth_window()) is not None:
             self.recorder.keep_smoothed(smoothed)
-        return run_dataset(self.recorder, self.recorder.columns.joined(drain=True))
+
+    def mark(self) -> Any:
+        return self.method.mark(), self.recorder.mark(), self.log_likelihood, self.is_analysed
+
+    def rewind(self, mark: Any) -> None:
+        method, recorder, self.log_likelihood, self.is_analysed = mark
+        self.method.rewind(method)
+        self.recorder.rewind(recorder)
 
     def restart(self) -> Saved:
         """What another run needs, to go on from here."""

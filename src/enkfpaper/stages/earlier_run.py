@@ -53,12 +53,7 @@ class EarlierRun(NamedTuple):
 
     def new_rows(self, data: Data, scenario: Scenario) -> Data:
         """`data` without the rows up to where this run stopped."""
-        names = scenario.observations.labelled(data.names)
-        if names and self.labels.names and names != self.labels.names:
-            raise ConfigError(
-                f"observations.file has the columns {brief(names)}, and the saved run had "
-                f"{brief(self.labels.names)}; name and order them alike, with observations.columns"
-            )
+        self._check_names(scenario.observations.labelled(data.names))
         if (new := self.is_new(data.steps)).all():
             return data
         if not self._has_used(data.rows(~new), scenario):
@@ -68,6 +63,22 @@ class EarlierRun(NamedTuple):
             )
         skipped = f"; the first {np.count_nonzero(~new):,} rows came before, and are skipped"
         return data.rows(new)._replace(account=data.account + skipped)
+
+    def sensor_names(self, given: list[str] | None, scenario: Scenario) -> list[str] | None:
+        """In the order of the settings: those given, or else this run's."""
+        order, settings = scenario.observation_model.order, scenario.observations
+        if given:
+            self._check_names(settings.labelled([given[i] for i in order]))
+        if given or not self.labels.names:
+            return given
+        return [settings.unlabelled(self.labels.names)[i] for i in np.argsort(order)]
+
+    def _check_names(self, names: list[str]) -> None:
+        if names and self.labels.names and names != self.labels.names:
+            raise ConfigError(
+                f"the data have the columns {brief(names)}, and the saved run had "
+                f"{brief(self.labels.names)}; name and order them alike, with observations.columns"
+            )
 
     def _has_used(self, old: Data, scenario: Scenario) -> bool:
         """As far as can be told: over the whole record, or else over this run's own rows."""

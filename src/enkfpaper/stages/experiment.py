@@ -18,23 +18,29 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
     also takes the function, class or instance. The result holds the variables of a run and of
     its scores, and `truth` at the recorded times.
     """
-    from enkfpaper.stages.divergence import warn_of_filter_divergence
     from enkfpaper.stages.observations import observe
     from enkfpaper.stages.run import run_filter
-    from enkfpaper.stages.scores import score
     from enkfpaper.stages.truth import simulate_truth
 
     scenario = resolve(settings)
     check_resume(scenario)
     truth = simulate_truth(scenario) if scenario.has_truth else None
     run = run_filter(scenario, data := observe(scenario, truth))
+    if truth is None:
+        logger.info("read %s", data.attrs["read"])
+        run.attrs["read"] = data.attrs["read"]
+    return with_scores(run, truth)
+
+
+def with_scores(run: "xr.Dataset", truth: "xr.Dataset | None") -> "xr.Dataset":
+    """A run as Python's users get it."""
+    from enkfpaper.stages.divergence import warn_of_filter_divergence
+    from enkfpaper.stages.scores import score
+
     warn_of_filter_divergence(run)
     result = run.assign(score(run, truth).drop_vars(list(run.data_vars), errors="ignore").data_vars)
     if truth is not None:
         result["truth"] = truth["truth"].sel(time=run["time"])
-    else:
-        logger.info("read %s", data.attrs["read"])
-        result.attrs["read"] = data.attrs["read"]
     return result.assign_attrs(kind="experiment")
 
 

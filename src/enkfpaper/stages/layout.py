@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.models.base import Model
+from enkfpaper.models.outside import OutsideModel
 from enkfpaper.observing.operators import COMPONENT_INDEX, Components, Operator
 
 
@@ -16,6 +17,8 @@ def model_times(model: Model, steps: ArrayLike) -> Array:
 
 
 def steps_of(model: Model, times: Array) -> NDArray[Any]:
+    if isinstance(model, OutsideModel):
+        return times
     return np.round(times / model.dt).astype(np.intp)
 
 

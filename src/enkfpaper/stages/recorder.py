@@ -1,12 +1,11 @@
 """Keep a run's cycles as statistics and a bounded sample, never as the ensemble's history."""
 
-from collections.abc import Container
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.arrays import Array
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
@@ -14,32 +13,12 @@ from enkfpaper.stages import statistics
 from enkfpaper.stages.columns import Columns
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.layout import steps_of
+from enkfpaper.stages.retention import Retention
 from enkfpaper.stages.statistics import Prediction
 from enkfpaper.stages.used_data import UsedData
 
-FEWEST_SAMPLE_TIMES = 20  # Below this, a tight budget thins the components instead.
 # Small cycles wait until there are this many, or this many numbers in their states.
 BLOCK_CYCLES, BLOCK_NUMBERS = 256, 40_000
-
-
-def _evenly(count: int, total: int) -> Indices:
-    """`count` of range(total), the last among them."""
-    return np.linspace(total - 1, 0, count).round().astype(np.intp)[::-1]
-
-
-class Sampling(NamedTuple):
-    """Which members are kept for ranks and CRPS."""
-
-    components: Indices
-    steps: Container[float]
-
-    @classmethod
-    def within_budget(cls, scenario: Scenario, members: int, steps: Indices) -> "Sampling":
-        size = scenario.model.dimension
-        budget = int(scenario.record.ensemble_mb * 1e6 / 8) // members if members > 1 else 0
-        times = min(len(steps), budget, max(FEWEST_SAMPLE_TIMES, budget // size))
-        components = _evenly(min(size, budget // max(times, 1)), size)
-        return cls(components, set(steps[_evenly(times, len(steps))].tolist()))
 
 
 class _Waiting(NamedTuple):
@@ -49,8 +28,8 @@ class _Waiting(NamedTuple):
 
 
 class Recorder:
-    def __init__(self, scenario: Scenario, method: Method, sampling: Sampling) -> None:
-        self.scenario, self.method, self.sampling = scenario, method, sampling
+    def __init__(self, scenario: Scenario, method: Method, retention: Retention) -> None:
+        self.scenario, self.method, self.retention = scenario, method, retention
         self.size, self.observations = scenario.model.dimension, method.problem.observation_model
         self.plotted = np.array(list(scenario.model.plotted(scenario.observations.radius)))
         self.levels = np.array(scenario.quantile_levels)
@@ -119,8 +98,10 @@ class Recorder:
             predictions, noise = [w.prediction for w in block], np.array([w.noise for w in block])
             predicted = statistics.of_predictions(predictions, noise, self.levels)
             keep({"predicted": self.scenario.observations.untransformed(predicted)})
-        if chosen := [i for i, step in enumerate(steps) if step in self.sampling.steps]:
-            sample = np.array([states[i].members for i in chosen]).take(self.sampling.components, 2)
+        if chosen := [i for i, step in enumerate(steps) if self.retention.samples(step)]:
+            sample = np.array([states[i].members for i in chosen]).take(
+                self.retention.components, 2
+            )
             keep({"sample_step": np.take(steps, chosen), "sample": sample})
         for cycle, _, _ in block:
             if cycle.smoothed is not None:
@@ -155,6 +136,23 @@ class Recorder:
                 "measured": self.scenario.observations.untransformed(values),
             }
         )
+
+    def forget_the_oldest(self) -> None:
+        """Once it holds twice what it is to keep, so that copying costs little."""
+        history, count = self.retention.history, self.columns.length
+        window = self.method.window or 0
+        has_surplus = history is not None and count("step") > 2 * max(history, window)
+        if has_surplus or count("sample_step") > 2 * self.retention.sample_times:
+            kept, self.columns = self.columns.joined(drain=True), Columns()
+            self.columns.extend(self.retention.trimmed(kept, window))
+
+    def mark(self) -> Any:
+        lists = list(self.waiting), list(self.unrecorded)
+        return self.columns.mark(), lists, self.noise, self.used
+
+    def rewind(self, mark: Any) -> None:
+        columns, (self.waiting, self.unrecorded), self.noise, self.used = mark
+        self.columns.rewind(columns)
 
     def notes(self) -> dict[str, Any]:
         """What it carries from cycle to cycle."""

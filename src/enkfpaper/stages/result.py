@@ -43,7 +43,7 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
     if recorder.observations.operator.size:
         coordinates |= observed_axis(model, recorder.observations.operator)
     if "sample" in variables:
-        coordinates |= subset_axis(model, recorder.sampling.components, "sampled")
+        coordinates |= subset_axis(model, recorder.retention.components, "sampled")
     coordinates |= {
         "plotted": recorder.plotted,
         "plotted_title": ("plotted", list(titles.values())),

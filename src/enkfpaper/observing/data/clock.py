@@ -109,23 +109,25 @@ class Clock(NamedTuple):
         origin = np.datetime64(clock.origin) if is_date else float(clock.origin)
         return clock._replace(origin=origin, unit=float(clock.unit))
 
-    def continued(self, raw: Raw, settings: Settings) -> tuple[Raw, Settings]:
-        """Further data and their settings, brought to this clock's origin and offset from UTC."""
-        has_dates = raw.times.dtype.kind == "M"
-        if has_dates and not self.has_dates:
-            raise ConfigError("it has dates, and the saved run's times were numbers; give numbers")
-        if has_dates and (raw.utc_offset is None) != (self.utc_offset is None):
+    def at_own_offset(self, raw: Raw) -> Raw:
+        """Further data, with any dates brought to this clock's offset from UTC."""
+        if raw.times.dtype.kind != "M":
+            return raw
+        if not self.has_dates:
+            raise ConfigError("it has dates, and the earlier times were numbers; give numbers")
+        if raw.utc_offset is None and self.utc_offset is None:
+            return raw
+        if raw.utc_offset is None or self.utc_offset is None:
             which = "no" if raw.utc_offset is None else "a"
-            raise ConfigError(
-                f"its dates have {which} time zone, unlike the saved run's; mend them"
-            )
-        if raw.utc_offset is not None and self.utc_offset is not None:
-            offset = np.timedelta64(int(self.utc_offset), "s")
-            raw = raw._replace(times=raw.times - raw.utc_offset + offset, utc_offset=offset)
-        if settings.time_origin is None:
-            origin = self.calendar_origin or self.notes()["time_origin"]
-            settings = settings.replace(time_origin=origin)
-        return raw, settings
+            raise ConfigError(f"it has {which} time zone, unlike the earlier dates; mend that")
+        offset = np.timedelta64(int(self.utc_offset), "s")
+        return raw._replace(times=raw.times - raw.utc_offset + offset, utc_offset=offset)
+
+    def continued(self, settings: Settings) -> Settings:
+        """The settings of further data, with this clock's origin unless they have their own."""
+        if settings.time_origin is not None:
+            return settings
+        return settings.replace(time_origin=self.calendar_origin or self.notes()["time_origin"])
 
     def confirmed(self, later: "Clock") -> "Clock":
         """This clock, if that of the further data agrees with it."""

@@ -30,6 +30,11 @@ def without_zone(dates: Any) -> tuple[NDArray[Any], np.timedelta64 | None]:
     return index.tz_convert(None).to_numpy("datetime64[us]") + offset, offset
 
 
+def zone_name(zone: Any) -> str:
+    """Of one from zoneinfo or pytz; empty for a fixed offset, or for none."""
+    return getattr(zone, "key", None) or getattr(zone, "zone", "")
+
+
 def _year_first(cells: pd.Series) -> pd.Series:
     parts = cells.str.extract(YEAR_LAST)
     first, second = parts[0].astype(float), parts[2].astype(float)

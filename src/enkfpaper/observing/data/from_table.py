@@ -11,7 +11,13 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.delimited import MISSING, Table, parse_numbers, read_table, same_name
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.observing.data.clock import seconds_in
-from enkfpaper.observing.data.dates import CLOCK_TIME, looks_like_dates, parse_dates, without_zone
+from enkfpaper.observing.data.dates import (
+    CLOCK_TIME,
+    looks_like_dates,
+    parse_dates,
+    without_zone,
+    zone_name,
+)
 from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, unit_in
 from enkfpaper.observing.data.settings import DataSettings
 
@@ -102,8 +108,7 @@ def from_frame(frame: Any, settings: DataSettings, separator: str = ",") -> Raw:
     names, own = list(map(str, columns)), deviations[kept] if noises else None
     for value, noise in zip(names, map(str, noises), strict=False):
         check_same_units(value, unit_in(value), noise, unit_in(noise))
-    zone = getattr(stamps.dtype, "tz", None)
-    zone = getattr(zone, "key", None) or getattr(zone, "zone", "")  # By zoneinfo, or by pytz.
+    zone = zone_name(getattr(stamps.dtype, "tz", None))
     return Raw(times, str(time), unit_in(str(time)), values[kept], names, own, None, offset, zone)
 
 

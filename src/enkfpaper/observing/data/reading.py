@@ -55,7 +55,7 @@ def read_data(
         order = _order(raw, settings, model, observation_model)
         values, deviations = _values(raw, settings)
         if earlier:
-            raw, settings = earlier.continued(raw, settings)
+            raw, settings = earlier.at_own_offset(raw), earlier.continued(settings)
         times, clock = model_times(raw, settings)
         clock = earlier.confirmed(clock) if earlier else clock
         steps, rows, notes = _on_steps(times, raw, settings, model.dt, last)

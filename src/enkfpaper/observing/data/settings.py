@@ -11,6 +11,16 @@ from enkfpaper.base.numbers import InMemory, as_numbers
 from enkfpaper.base.settings import Settings, optional
 
 
+class StepByStep(InMemory):
+    """In place of a file: the data come one call at a time."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+    def __repr__(self) -> str:
+        return "<OnlineFilter.update>"
+
+
 def _source(value: Any) -> str | InMemory:
     if isinstance(value, str | InMemory):
         return value
@@ -61,7 +71,8 @@ class DataSettings(Settings):
     @property
     def has_own_noise(self) -> bool:
         """Whether the noise comes with each value, in place of a setting."""
-        return bool(self.noise_columns)
+        is_set = {"noise", "covariance"} & self.model_fields_set
+        return bool(self.noise_columns) or (isinstance(self.file, StepByStep) and not is_set)
 
     def untransformed(self, values: Array) -> Array:
         """From the values that the filter gets, back to the data's units."""
@@ -70,3 +81,6 @@ class DataSettings(Settings):
     def labelled(self, names: list[str]) -> list[str]:
         """The names of the columns, as those of the values that the filter gets."""
         return [f"log {name}" for name in names] if self.transform else names
+
+    def unlabelled(self, names: list[str]) -> list[str]:
+        return [name.removeprefix("log ") for name in names] if self.transform else names

@@ -1,0 +1,25 @@
+"""No model: the user moves the members, to any times that they like."""
+
+import numpy as np
+from numpy.random import Generator
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.models.dynamics import Dynamics, Step
+from enkfpaper.models.function import SizedModel
+
+
+class OutsideModel(SizedModel):
+    """It only describes the state. Its dt is 1, so that steps are times."""
+
+    dt: float = 1
+
+    def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
+        return ensemble
+
+
+class OutsideDynamics(Dynamics):
+    def advance(self, states: Array, start: Step, end: Step, rng: Generator | None = None) -> Array:
+        """Only the model noise, for the whole interval at once."""
+        if self.noise_std is None or rng is None or end == start:
+            return np.array(states, order="C")
+        return states + (end - start) ** 0.5 * self.noise_std * rng.standard_normal(states.shape)

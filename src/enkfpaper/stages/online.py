@@ -1,0 +1,177 @@
+"""The filter that a user steps from their own loop."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.files import stamped
+from enkfpaper.filters.states import State
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class OnlineFilter:
+    """A filter that takes its data one time after another.
+
+    Stepped through a record, it gives the numbers of `assimilate`. A call that fails raises
+    `EnkfError`, and leaves the filter as it was.
+
+    Parameters
+    ----------
+    history : int, optional
+        Keep only so many of the latest recorded times, so that memory stays flat.
+    **settings
+        A scenario's keys, as for `assimilate`. With ``model=None`` you move the members: call
+        `predict`, then assign `members`, then call `update`.
+
+    Examples
+    --------
+    >>> f = OnlineFilter(
+    ...     model={"name": "linear", "matrix": [[0]], "dt": 1},
+    ...     model_noise=1,
+    ...     initial={"centre": [0], "member_std": 1},
+    ...     observations={"noise": 1},
+    ...     filter={"name": "ekf"},
+    ... )
+    >>> f.predict(3)
+    >>> f.update([5])
+    >>> f.mean.round(6), f.covariance.round(6)
+    (array([4.]), array([[0.8]]))
+    """
+
+    def __init__(self, *, history: int | None = None, **settings: Any) -> None:
+        # Imported here, so that importing the package does not wait for pandas and xarray.
+        from enkfpaper.stages.earlier_run import EarlierRun
+        from enkfpaper.stages.online_input import online_scenario
+        from enkfpaper.stages.online_time import Timekeeper
+        from enkfpaper.stages.stepper import Stepper
+
+        self._scenario = scenario = online_scenario(settings, history)
+        self._size, earlier = scenario.model.dimension, EarlierRun.of(scenario)
+        self._stepper = Stepper(scenario, earlier, history)
+        self._time = Timekeeper.at_start(scenario, earlier)
+        self._names = scenario.observations.columns
+        if earlier:
+            self._names = earlier.sensor_names(self._names, scenario)
+        self._lent: Array | None = None  # What `members` gave, which the user may have changed.
+
+    def predict(self, time: Any) -> None:
+        """Move on to this model time, or to the step nearest to it.
+
+        With ``observations.time_unit`` it may be a date.
+        """
+        self._take_back()
+        later = self._time.moved_to(time)
+        duration = self._scenario.duration
+        if duration is not None and later.time > duration * (1 + 1e-12):
+            raise ConfigError(f"time = {time} is beyond duration = {duration:g}; remove that")
+        self._stepper.predict(later.step)
+        self._time, self._lent = later, None
+
+    def update(self, values: ArrayLike, noise: ArrayLike | None = None) -> None:
+        """Assimilate measurements of the present time. A further call adds more of them.
+
+        Parameters
+        ----------
+        values : array_like or mapping
+            One for each observed value, with NaN for a gap; or by the names in
+            ``observations.columns``.
+        noise : array_like, optional
+            Their standard deviation, or one for each, in place of the setting.
+        """
+        from enkfpaper.stages.online_input import as_rows
+
+        self._take_back()
+        rows = as_rows(values, noise, self._scenario, self._names)
+        self._stepper.update(rows._replace(times=self._time.given))
+        self._time, self._lent = self._time._replace(is_fixed=True), None
+
+    def forecast(self, time: Any) -> "xr.Dataset":
+        """The estimates and their quantiles from now to that time, at the data's own spacing.
+
+        The filter stays as it is, its random streams included.
+        """
+        self._take_back()
+        if not self._stepper.has_model:
+            raise ConfigError("forecast needs a model, and model = None; move a copy of members")
+        later = self._time.moved_to(time)
+        forecast = self._labelled(self._stepper.forecast(later.step), "forecast", later)
+        return forecast.assign_attrs(forecast_from=self.time)
+
+    def result(self) -> "xr.Dataset":
+        """The run so far, as `assimilate` returns it. ``initial.resume`` can go on from it."""
+        from enkfpaper.stages.experiment import with_scores
+
+        self._take_back()
+        run = self._labelled(self._stepper.result(), "run", self._time)
+        if self._scenario.horizon:
+            run.attrs["forecast_from"] = self.time
+        return with_scores(run, None)
+
+    @property
+    def time(self) -> float:
+        """The model time."""
+        return self._time.time
+
+    @property
+    def mean(self) -> Array:
+        """The (d,) estimate."""
+        return self._state().mean[: self._size].copy()
+
+    @property
+    def spread(self) -> Array:
+        """The (d,) standard deviations."""
+        return self._state().spread[: self._size].copy()
+
+    @property
+    def covariance(self) -> Array:
+        """The (d, d) covariance."""
+        root = self._state().root[:, : self._size]
+        return root.T @ root
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of all the data so far. It is NaN in continuous time."""
+        return math.nan if self._scenario.observations.continuous else self._stepper.log_likelihood
+
+    @property
+    def members(self) -> Array:
+        """The (K, d) members at the present time. Assign them, or change them in place.
+
+        A filter without an ensemble has one, its mean. Estimated parameters are not among them.
+        """
+        if self._lent is None:
+            self._lent = self._state().members[:, : self._size].copy()
+        return self._lent
+
+    @members.setter
+    def members(self, members: ArrayLike) -> None:
+        from enkfpaper.stages.online_input import as_members
+
+        self._lent, count = None, len(self._stepper.method.state.members)
+        self._stepper.assign(as_members(members, (count, self._size)))
+
+    def _state(self) -> State:
+        self._take_back()
+        return self._stepper.method.state
+
+    def _take_back(self) -> None:
+        """Adopt any change that was made in place."""
+        lent, own = self._lent, self._stepper.method.state.members[:, : self._size]
+        if lent is not None and not np.array_equal(lent, own):
+            self.members = lent
+            self._lent = lent
+
+    def _labelled(self, result: "xr.Dataset", kind: str, time: Any) -> "xr.Dataset":
+        from enkfpaper.stages.labels import Labels
+
+        names, order = self._names, self._scenario.observation_model.order
+        ordered = self._scenario.observations.labelled([names[i] for i in order] if names else [])
+        return stamped(
+            Labels(time.clock, ordered).added_to(result), kind, self._scenario.settings()
+        )

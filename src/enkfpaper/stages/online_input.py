@@ -1,0 +1,144 @@
+"""What a user hands to an `OnlineFilter`: its settings, measurements and members."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError, brief, suggest
+from enkfpaper.base.restart import opened
+from enkfpaper.config.consistency import resolve
+from enkfpaper.config.initial import Initial
+from enkfpaper.config.layering import as_tree
+from enkfpaper.config.resuming import check_resume
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.filters.ekf import ExtendedKalman
+from enkfpaper.models.outside import OutsideModel
+from enkfpaper.observing.data.settings import StepByStep
+from enkfpaper.observing.observation_model import Rows
+
+FOR_FILES = {
+    "file": "give the values to update, or use assimilate",
+    "noise_columns": "give noise= to update",
+    "variable": "remove it",
+    "decimal": "remove it",
+}
+
+
+def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenario:
+    observations = as_tree(settings.get("observations"), "observations")
+    for key, fix in FOR_FILES.items():
+        if observations.get(key) is not None:
+            raise ConfigError(f"observations.{key} is for files, and OnlineFilter has none; {fix}")
+    settings = {"duration": None, **settings, "observations": observations | {"file": StepByStep()}}
+    model = settings.get("model", {})
+    if model is None or (isinstance(model, Mapping) and model.get("name", "") is None):
+        settings["model"] = _outside_model(model or {}, settings)
+    scenario = resolve(settings)
+    check_resume(scenario)
+    if history is not None and (not isinstance(history, int | np.integer) or history < 1):
+        raise ConfigError(
+            f"history = {history}: give a number of times, 1 or more, or None for all"
+        )
+    if history is not None and scenario.lag == "all":
+        raise ConfigError(f"history = {history} cannot bound filter.lag = all; give lag a number")
+    names, count = scenario.observations.columns, scenario.observation_model.operator.size
+    if names and len(names) != count:
+        raise ConfigError(f"observations.columns = {brief(names)}: H has {count} values; name each")
+    if isinstance(scenario.model, OutsideModel):
+        _check_without_model(scenario)
+    return scenario
+
+
+def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    initial = Initial(**as_tree(settings.get("initial"), "initial"))
+    size = block.get("size") or initial.size()
+    if size is None and initial.resume is not None:
+        with opened(initial.resume) as run:
+            size = run.sizes.get("component", 1)
+    if size is None:
+        raise ConfigError("model = None: give initial.members or initial.centre, to set the size")
+    return {**block, "name": OutsideModel, "size": size}
+
+
+def _check_without_model(scenario: Scenario) -> None:
+    needs_model = {
+        "filter ekf": isinstance(scenario.filter, ExtendedKalman),
+        "filter.climatology": scenario.filter.built_in_setting("climatology"),
+        "filter.adaptive_inflation without adaptive_thresholds": (
+            scenario.filter.built_in_setting("adaptive_inflation")
+            and not scenario.filter.built_in_setting("adaptive_thresholds")
+        ),
+        "observations.time = continuous": scenario.observations.continuous,
+        "model.dt": scenario.model.dt != 1,
+        "forecast_model": scenario.forecast_model is not scenario.model,
+        "horizon": scenario.horizon,
+    }
+    for setting in (setting for setting, is_set in needs_model.items() if is_set):
+        raise ConfigError(f"{setting} needs a model, and model = None; remove it, or give one")
+
+
+def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None) -> Rows:
+    """One row, from values in the order of the settings, or by their `names`."""
+    settings, order = scenario.observations, scenario.observation_model.order
+    if not len(order):
+        raise ConfigError("observations.operator is none, so there is nothing to update with")
+    row = _in_order(values, "values", names, len(order))
+    markers = [marker for marker in settings.missing if not isinstance(marker, str)]
+    if markers:
+        row = np.where(np.isin(row, markers), np.nan, row)
+    if np.isinf(row).any():
+        raise ConfigError(f"values = {brief(values)} has an infinity; use NaN for a missing value")
+    if settings.transform:
+        if (row <= 0).any():
+            raise ConfigError(f"values = {brief(values)} has no logarithm; use NaN for a gap")
+        row = np.log(row)
+    if noise is None:
+        return Rows(row[None, order])
+    is_one = not hasattr(noise, "keys") and np.ndim(noise) == 0
+    stds = _in_order([noise] * len(order) if is_one else noise, "noise", names, len(order))
+    if not (np.isnan(row) | ((stds > 0) & (stds < 1e100))).all():
+        raise ConfigError(f"noise = {brief(noise)}: give each value a standard deviation above 0")
+    variances = settings.variances_for(np.where(np.isnan(row), np.nan, stds), scenario.model.dt)
+    return Rows(row[None, order], variances[None, order])
+
+
+def _in_order(given: Any, key: str, names: list[str] | None, count: int) -> Array:
+    has_labels = isinstance(given, pd.Series) and all(isinstance(n, str) for n in given.index)
+    if isinstance(given, Mapping) or (has_labels and names):
+        if not names:
+            raise ConfigError(f"{key} has names, and the sensors none; set observations.columns")
+        for name in dict(given).keys() - set(names):
+            raise ConfigError(f"{key} has no sensor {name}; {suggest(name, names)}")
+        given = [given.get(name) for name in names]
+    numbers = as_numbers(given, key)
+    if numbers.size != count or numbers.squeeze().ndim > 1:
+        raise ConfigError(
+            f"{key} has the shape {numbers.shape}: give {count} numbers, one for each observed "
+            "value, with NaN for a gap"
+        )
+    return numbers.ravel()
+
+
+def as_members(members: Any, shape: tuple[int, ...]) -> Array:
+    numbers = as_numbers(members, "members")
+    if numbers.shape != shape:
+        hint = "; transpose it" if numbers.shape == shape[::-1] else ""
+        raise ConfigError(f"members has the shape {numbers.shape}: it must be {shape}{hint}")
+    if not (is_finite := np.isfinite(numbers).all(axis=1)).all():
+        raise ConfigError(f"members[{is_finite.argmin()}] is not finite; replace that member")
+    return numbers
+
+
+def as_numbers(given: Any, key: str) -> Array:
+    """A copy, with NaN for what is None or masked."""
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
+    try:
+        if np.asarray(given).dtype.kind not in "cmM":
+            return np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise ConfigError(f"{key} = {brief(given)}: give real numbers")

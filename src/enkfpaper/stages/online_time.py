@@ -1,0 +1,98 @@
+"""Where an `OnlineFilter` stands in time, in steps and in the user's own numbers or dates."""
+
+import datetime
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from enkfpaper.base.errors import ConfigError, brief, within
+from enkfpaper.base.progress import warn
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.dynamics import Step
+from enkfpaper.models.outside import OutsideModel
+from enkfpaper.observing.data import clock as clocks
+from enkfpaper.observing.data.clock import Clock
+from enkfpaper.observing.data.dates import without_zone, zone_name
+from enkfpaper.observing.data.raw import Raw
+from enkfpaper.stages.earlier_run import EarlierRun
+from enkfpaper.stages.layout import model_times
+from enkfpaper.stages.online_input import as_numbers
+
+
+class Timekeeper(NamedTuple):
+    scenario: Scenario
+    clock: Clock | None
+    step: Step
+    given: NDArray[Any]  # (1,): the time as the user gave it, in the clock's form.
+    is_fixed: bool  # Until then, the first date may still set the clock's origin and zone.
+    has_warned: bool = False
+
+    @classmethod
+    def at_start(cls, scenario: Scenario, earlier: EarlierRun | None) -> "Timekeeper":
+        clock, step = (earlier.labels.clock, earlier.saved.notes["step"]) if earlier else (None, 0)
+        if (settings := scenario.observations).time_origin is not None:
+            numbers = Raw(np.zeros(1), settings.time_column, "", np.empty((1, 0)), [])
+            own = clocks.model_times(numbers, settings)[1]
+            clock = clock.confirmed(own) if clock else own
+        time = model_times(scenario.model, [step])
+        return cls(scenario, clock, step, clock.user_time(time) if clock else time, bool(earlier))
+
+    @property
+    def time(self) -> float:
+        return float(model_times(self.scenario.model, self.step))
+
+    def moved_to(self, time: Any) -> "Timekeeper":
+        clock: Clock | None
+        if isinstance(time, str | datetime.date | np.datetime64):
+            with within(f"time = {time}: "):
+                exact, given, clock = self._from_date(time)
+        else:
+            number, clock = as_numbers(time, "time").ravel(), self.clock
+            if number.size != 1 or not math.isfinite(exact := number[0].item()):
+                raise ConfigError(f"time = {brief(time)}: give one finite number, or a date")
+            given = clock.user_time(number) if clock else number
+        dt, has_warned = self.scenario.model.dt, self.has_warned
+        step: Step = exact
+        if not isinstance(self.scenario.model, OutsideModel):
+            step = math.floor(exact / dt + 0.5)
+        if step < self.step:
+            raise ConfigError(
+                f"time = {time} is before the filter's model time {self.time:g}, and it cannot go "
+                "back; give the times in order"
+            )
+        if not has_warned and abs(step * dt - exact) > 1e-6 * dt + 2e-7 * exact:
+            warn(
+                f"model time {exact:g} is no multiple of model.dt = {dt:g}; it and any like it "
+                "are moved to the nearest step"
+            )
+            has_warned = True
+        return Timekeeper(self.scenario, clock, step, given, True, has_warned)
+
+    def _from_date(self, date: Any) -> tuple[float, NDArray[Any], Clock]:
+        """Its model time, its own form, and the clock. It is read as a file's date would be."""
+        settings = self.scenario.observations
+        try:
+            form = settings.date_format or "ISO8601"
+            stamp = (
+                pd.to_datetime(date, format=form) if isinstance(date, str) else pd.Timestamp(date)
+            )
+        except ValueError:
+            stamp = pd.NaT
+        if pd.isna(stamp):
+            raise ConfigError("give a number, or a date such as 2024-01-31")
+        dates, offset = without_zone([stamp])
+        raw = Raw(dates, settings.time_column, "", np.empty((1, 0)), [])
+        raw = raw._replace(utc_offset=offset, zone=zone_name(stamp.tz))
+        if not self.is_fixed:
+            times, clock = clocks.model_times(raw, settings)
+            return times.item(), dates, clock
+        if self.clock is None or not self.clock.has_dates:
+            raise ConfigError(
+                "the earlier times were numbers; give a number, or set observations.time_origin "
+                "and time_unit"
+            )
+        dates = self.clock.at_own_offset(raw).times
+        return self.clock.model_time(dates).item(), dates, self.clock

@@ -1,0 +1,65 @@
+"""How much of a run is kept: which members for ranks and CRPS, and how far back."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from enkfpaper.base.arrays import Indices
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.stages.variables import STEPS, VARIABLES
+
+FEWEST_SAMPLE_TIMES = 20  # Below this, a tight budget thins the components instead.
+
+AXES = {name: axes.split()[0] for name, (axes, _) in VARIABLES.items()}
+AXES |= {name: axis for axis, name in STEPS.items()} | {"row_date": "row"}
+
+
+def _evenly(count: int, total: int) -> Indices:
+    """`count` of range(total), the last among them."""
+    return np.linspace(total - 1, 0, count).round().astype(np.intp)[::-1]
+
+
+class Retention(NamedTuple):
+    components: Indices  # Those of the sample.
+    sample_times: int  # How many fit in the budget.
+    sample_steps: set[int] | None  # In a run whose end is unknown, the latest that fit.
+    history: int | None = None  # How many recorded times are kept; None is all.
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, members: int, steps: Indices | None, history: int | None
+    ) -> "Retention":
+        """`steps` are those that will be recorded, if they are known."""
+        size = scenario.model.dimension
+        budget = int(scenario.record.ensemble_mb * 1e6 / 8) // members if members > 1 else 0
+        times = min(budget, max(FEWEST_SAMPLE_TIMES, budget // size))
+        chosen = None
+        if steps is not None:
+            times = min(len(steps), times)
+            chosen = set(steps[_evenly(times, len(steps))].tolist())
+        return cls(_evenly(min(size, budget // max(times, 1)), size), times, chosen, history)
+
+    @classmethod
+    def of_nothing(cls) -> "Retention":
+        return cls(np.arange(0), 0, set())
+
+    def samples(self, step: float) -> bool:
+        return self.sample_times > 0 if self.sample_steps is None else step in self.sample_steps
+
+    def trimmed(
+        self, columns: dict[str, NDArray[Any]], window: int, ahead: int = 0
+    ) -> dict[str, NDArray[Any]]:
+        """The latest `history` times or a smoother's longer `window`, and those `ahead` of them."""
+        steps = columns["step"]
+        old = 0 if self.history is None else max(0, len(steps) - ahead - max(self.history, window))
+        first = {
+            axis: int(columns.get(name, steps).searchsorted(steps[old])) if old else 0
+            for axis, name in STEPS.items()
+        }
+        first["time"] = old
+        surplus = len(columns.get("sample_step", ())) - self.sample_times
+        first["sample_time"] = max(first["sample_time"], surplus)
+        # A method's diagnostics are along the analyses. Copies let the older rows go.
+        starts = {name: first[AXES.get(name, "analysis_time")] for name in columns}
+        return {name: array[starts[name] :].copy() for name, array in columns.items()}

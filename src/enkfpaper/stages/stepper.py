@@ -1,0 +1,181 @@
+"""Drive a run one call at a time. A call that fails leaves it as it was.
+
+The cycle at the present step stays open until time moves on. Each further row of data redoes its
+analysis from the same prior, so the numbers are those of a batch run on the same rows.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError, EnkfError, explain, passed_users_code
+from enkfpaper.base.restart import with_restart
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.filters.method import Cycle, Mark, Stop
+from enkfpaper.models.dynamics import Step
+from enkfpaper.models.outside import OutsideDynamics, OutsideModel
+from enkfpaper.observing.observation_model import Rows
+from enkfpaper.stages.driver import Driver, computing
+from enkfpaper.stages.earlier_run import EarlierRun
+from enkfpaper.stages.recorder import Recorder
+from enkfpaper.stages.result import run_dataset
+from enkfpaper.stages.retention import Retention
+from enkfpaper.stages.schedule import forecast_steps
+
+
+class Stepper:
+    def __init__(self, scenario: Scenario, earlier: EarlierRun | None, history: int | None) -> None:
+        self.scenario, self.observations = scenario, scenario.observation_model
+        self.has_model = not isinstance(scenario.model, OutsideModel)
+        problem = scenario.problem(scenario.law.centre, scenario.law.member_std)
+        if not self.has_model:
+            problem = problem._replace(dynamics=OutsideDynamics(scenario.model, scenario.sigma))
+        self.driver = Driver(scenario, problem, earlier, None, history)
+        self.method = self.driver.method
+        self.open: tuple[Mark, Cycle] | None = None  # With the method as it was at the prior.
+        if not self.driver.is_analysed:
+            with computing():
+                self._analyse(None)
+
+    @property
+    def log_likelihood(self) -> float:
+        cycle = self._analysed()
+        return self.driver.log_likelihood + (cycle.log_likelihood if cycle else 0)
+
+    def predict(self, step: Step) -> None:
+        if step == self.method.step:
+            return
+        with self._undone_on_failure():
+            self._close()
+            if self.has_model:  # A batch run stops at these too.
+                every = self.scenario.observations.every
+                between = range((int(self.method.step) // every + 1) * every, int(step), every)
+                for _ in self.driver.run(map(Stop, between)):
+                    pass
+            self.method.forecast(step)
+            self._analyse(None)
+        self.driver.recorder.forget_the_oldest()
+
+    def update(self, rows: Rows) -> None:
+        with self._undone_on_failure():
+            if self.open is not None:
+                prior, cycle = self.open
+                self.method.rewind(prior)
+                self._analyse(self._joined(cycle.stop.rows, rows))
+            elif not np.isnan(rows.values).all():  # A further cycle at the same time.
+                self.method.forecast(self.method.step)
+                self._analyse(rows)
+        self.driver.recorder.forget_the_oldest()
+
+    def assign(self, members: Array) -> None:
+        """The (K, d) members of the state. Any parameters stay."""
+        with self._undone_on_failure():
+            if self._analysed():
+                self._close()
+            elif self.open is not None:
+                self.method.rewind(self.open[0])
+            parameters = self.method.state.members[:, members.shape[1] :]
+            self.method.state = self.method.state.with_members(np.hstack([members, parameters]))
+            if self.open is not None:
+                self._analyse(self.open[1].stop.rows)
+
+    def forecast(self, step: Step) -> xr.Dataset:
+        with self._undone():
+            self._close()
+            self.driver.recorder.flush()
+            recorder = Recorder(self.scenario, self.method, Retention.of_nothing())
+            recorder.noise, now = self.driver.recorder.noise, self.method.state
+            recorder.add(Cycle(Stop(self.method.step), now, now))
+            for cycle in self.method.cycles(self._ahead(step)):
+                recorder.add(cycle._replace(smoothed=None))
+            recorder.flush()
+            return run_dataset(recorder, recorder.columns.joined())
+
+    def result(self) -> xr.Dataset:
+        with self._undone():
+            if self.open is not None and not self._analysed():  # Its data may be still to come.
+                now = self.method.mark()
+                self.method.rewind(self.open[0])
+                self.driver.is_analysed = False
+                restart = self.driver.restart()
+                self.method.rewind(now)
+                self._close(is_last=True)
+            else:
+                self._close(is_last=True)
+                restart = self.driver.restart()
+            window = self.method.window or 0
+            ahead = list(
+                self.driver.run(self._ahead(self.method.step + self.scenario.horizon_steps))
+            )
+            return with_restart(self.driver.result_so_far(window, len(ahead)), restart)
+
+    def _ahead(self, end: Step) -> Iterator[Stop]:
+        if end > self.method.step:
+            used, start = self.driver.recorder.used, int(self.method.step)
+            yield from map(Stop, forecast_steps(self.scenario, used, start, int(end)).tolist())
+
+    def _analysed(self) -> Cycle | None:
+        """The open cycle, if it has an observation."""
+        has_observation = self.open is not None and self.open[1].stop.observation is not None
+        return self.open[1] if self.open and has_observation else None
+
+    def _analyse(self, rows: Rows | None) -> None:
+        step, observations = self.method.step, self.observations
+        is_recorded = not observations.continuous or step % self.scenario.observations.every == 0
+        observation = None if rows is None else observations.observation(rows)
+        prior = self.method.mark()
+        self.open = prior, self.method.analyse(Stop(step, observation, rows, is_recorded))
+
+    def _close(self, is_last: bool = False) -> None:
+        if self.open is not None:
+            cycle, self.open = self.open[1], None
+            if is_last:
+                cycle = cycle._replace(stop=cycle.stop._replace(is_recorded=True))
+            self.driver.keep(cycle)
+
+    def _joined(self, earlier: Rows | None, rows: Rows) -> Rows:
+        if earlier is None:
+            return rows
+        both: list[Any] = [earlier, rows]
+        variances = None
+        if any(part.variances is not None for part in both):
+            if np.ndim(self.observations.covariance) == 2 and not all(
+                part.variances is not None for part in both
+            ):
+                raise ConfigError(
+                    "noise cannot be mixed with observations.covariance at one time; give it with "
+                    "all of that time's updates, or with none"
+                )
+            usual = self.observations.variances
+            variances = np.concatenate(
+                [
+                    np.full(p.values.shape, usual if p.variances is None else p.variances)
+                    for p in both
+                ]
+            )
+        values, times = (np.concatenate([part[i] for part in both]) for i in (0, 2))
+        return Rows(values, variances, times)
+
+    @contextmanager
+    def _undone_on_failure(self, always: bool = False) -> Iterator[None]:
+        mark, opened = self.driver.mark(), self.open
+        try:
+            with computing():
+                yield
+        except BaseException as error:
+            always = True
+            is_foreign = isinstance(error, Exception) and not isinstance(error, EnkfError)
+            if is_foreign and passed_users_code(error):
+                raise EnkfError(f"your code {explain(error)}; the filter is as it was") from error
+            raise
+        finally:
+            if always:
+                self.driver.rewind(mark)
+                self.open = opened
+
+    def _undone(self) -> Any:
+        return self._undone_on_failure(always=True)

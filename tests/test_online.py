@@ -1,0 +1,228 @@
+"""A filter in the user's own loop."""
+
+import gc
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from records import FILTERS, forced, measurements, settings_for
+
+from enkfpaper import EnkfError, Lorenz63, OnlineFilter, assimilate
+
+WALK = {
+    "model": {"name": "linear", "matrix": [[0]], "dt": 1},
+    "model_noise": 1,
+    "observations": {"noise": 1},
+    "filter": {"members": 5, "lag": 2},
+}
+
+
+def named(settings):
+    return settings | {"observations": settings["observations"] | {"columns": ["a", "b"]}}
+
+
+def feed(f, data):
+    for row in data.itertuples():
+        f.predict(row.time)
+        f.update([row.a, row.b])
+    return f
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_it_gives_the_bits_of_assimilate_whatever_is_asked_on_the_way(name):
+    settings, data = named(settings_for(name)) | {"horizon": 0.5}, measurements()
+    f = OnlineFilter(**settings)
+    for i in range(len(data)):
+        feed(f, data[i : i + 1])
+        f.forecast(f.time + 1), f.result(), f.members
+    whole, result = assimilate(data, **settings), f.result()
+    xr.testing.assert_equal(result, whole)
+    assert result.restart == whole.restart
+    now = whole.sel(time=f.time)
+    assert_array_equal([f.mean, f.spread], [now["mean"], now["component_spread"]])
+    assert_allclose(np.diag(f.covariance), f.spread**2)
+    assert f.log_likelihood == pytest.approx(float(whole["log_likelihood"].sum()), rel=1e-14)
+
+    ahead = whole.sel(time=slice(f.time + 1e-9, None))
+    forecast = f.forecast(f.time + 0.5).isel(time=slice(1, None))
+    for variable in ("mean", "quantiles", "predicted"):
+        xr.testing.assert_equal(forecast[variable], ahead[variable])
+
+
+def test_continuous_time_too():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(11, 2)), columns=["a", "b"])
+    data["time"] = 0.1 * np.arange(1, 12)
+    settings = named(settings_for("enkf") | {"filter": {"members": 6}})
+    settings["observations"] |= {"time": "continuous", "every": 4}
+    xr.testing.assert_equal(
+        feed(OnlineFilter(**settings), data).result(), assimilate(data, **settings)
+    )
+
+
+def test_noise_given_with_the_values_is_as_noise_columns():
+    settings, data = named(settings_for("enkf")), measurements()
+    del settings["observations"]["noise"]
+    data = data.assign(sa=np.linspace(0.1, 1, 12), sb=0.4)
+    f = OnlineFilter(**settings)
+    for row in data.itertuples():
+        f.predict(row.time)
+        f.update({"b": row.b, "a": row.a}, noise=[row.sa, row.sb])
+    settings["observations"] |= {"noise_columns": ["sa", "sb"]}
+    xr.testing.assert_equal(f.result(), assimilate(data, **settings))
+
+
+@pytest.mark.parametrize("name", ["enkf", "ekf", "ekf_all"])
+@pytest.mark.parametrize("has_predicted", [False, True])
+def test_it_resumes_and_can_be_resumed(name, has_predicted):
+    settings, data = named(settings_for(name)), measurements()
+    f = feed(
+        OnlineFilter(**settings | {"initial": {"resume": assimilate(data[:3], **settings)}}),
+        data[3:6],
+    )
+    if has_predicted:
+        f.predict(data.time[6])
+    again = settings | {"initial": {"resume": f.result()}}
+    whole = assimilate(data, **settings)
+    for last in (assimilate(data, **again), feed(OnlineFilter(**again), data[6:]).result()):
+        xr.testing.assert_equal(
+            last["smoothed_mean"], whole["smoothed_mean"].sel(time=last["time"])
+        )
+        assert last.restart == whole.restart
+
+
+def test_dates_and_logarithms():
+    dates = pd.date_range("2024-03-29", periods=5, tz="Europe/Berlin")
+    data = pd.DataFrame({"level": [1.0, 2, 3, 2, 1]}, pd.Index(dates, name="time"))
+    own = {"time_unit": "hours", "transform": "log", "columns": ["level"], "noise": 1}
+    f = OnlineFilter(**WALK | {"observations": own})
+    for date, row in data.iterrows():
+        f.predict(date)
+        f.update(row)
+    whole = assimilate(data, **WALK | {"observations": own})
+    xr.testing.assert_equal(f.result(), whole)
+    assert f.time == 4 * 24 - 1
+    assert f.result().time_zone == whole.time_zone == "Europe/Berlin"
+
+
+@pytest.mark.parametrize("way", ["assign", "in place", "without predict"])
+def test_an_outside_model_gives_the_bits_of_the_same_model_inside(way):
+    model, rng = Lorenz63(dt=0.01), np.random.default_rng(0)
+    settings = {
+        "initial": {"members": rng.normal(size=(6, 3)) + 5},
+        "observations": {"noise": 1},
+        "filter": {"lag": 2, "multiplicative_inflation": 1.1},
+    }
+    inside, outside = OnlineFilter(model=model, **settings), OnlineFilter(model=None, **settings)
+    for step, values in enumerate(rng.normal(size=(5, 3)) + 5, start=1):
+        inside.predict(step / 10)
+        if way != "without predict":
+            outside.predict(step / 10)
+        if way == "in place":
+            for k in range(6):
+                outside.members[k] = model.advance(outside.members[k], 10)
+        else:
+            outside.members = model.advance(outside.members, 10)
+        for f in (inside, outside):
+            f.update(values)
+        assert_array_equal(outside.members, inside.members)
+    assert outside.log_likelihood == inside.log_likelihood
+    assert_array_equal(*(f.result()["smoothed_mean"][-5:] for f in (inside, outside)))
+
+
+def test_without_a_model_the_noise_grows_with_the_time_and_a_run_resumes():
+    settings = {"model": None, "model_noise": 2, "filter": {"members": 20_000}}
+    f = OnlineFilter(**settings, initial={"centre": [0], "member_std": 0})
+    f.predict(0.37)
+    assert f.spread == pytest.approx(2 * 0.37**0.5, rel=0.02)
+    g = OnlineFilter(**settings, initial={"resume": f.result()})
+    for each in (f, g):
+        each.update(1, noise=1)
+        each.predict(0.5)
+    assert_array_equal(f.members, g.members)
+
+
+def failing(t, y, rate=1.0):
+    if 2.5 < t < 2.6 and failing.how == "raises":
+        raise RuntimeError("no licence")
+    return forced(t, y, rate) * (np.nan if t > 2.5 and failing.how == "nan" else 1)
+
+
+failing.how = None
+MISTAKES = {
+    "before the filter's model time 1.3": lambda f: f.predict(1),
+    "one finite number": lambda f: f.predict(np.nan),
+    "earlier times were numbers": lambda f: f.predict("2024-01-01"),
+    r"shape \(3,\): give 2 numbers": lambda f: f.update([1, 2, 3]),
+    "infinity": lambda f: f.update([1, np.inf]),
+    "give real numbers": lambda f: f.update(["a", 1]),
+    "no sensor c": lambda f: f.update({"c": 1}),
+    "above 0": lambda f: f.update([1, 2], noise=[1, 0]),
+    "blew up by t = 1.3": lambda f: f.update([1e200, 1e200]),
+    "transpose it": lambda f: setattr(f, "members", f.members.T),
+    r"members\[0\] is not finite": lambda f: setattr(f, "members", f.members * np.nan),
+    r"line \d+ of test_online.py with RuntimeError: no licence": lambda f: f.predict(9),
+    "RuntimeError": lambda f: f.forecast(9),
+    "blew up by t = 2.8": lambda f: f.predict(9),
+}
+
+
+@pytest.mark.parametrize("name", ["enkf", "enkf_all", "ekf", "users"])
+def test_a_failure_leaves_it_as_it_was(name, monkeypatch):
+    settings, data = named(settings_for(name)), measurements()
+    settings["model"] = settings["model"] | {"name": failing}
+    f = feed(OnlineFilter(**settings), data[:7])
+    for words, mistake in MISTAKES.items():
+        monkeypatch.setattr(failing, "how", "nan" if "blew" in words else "raises")
+        with pytest.raises(EnkfError, match=words):
+            mistake(f)
+    monkeypatch.undo()
+    whole, result = assimilate(data, **settings), feed(f, data[7:]).result()
+    xr.testing.assert_equal(result, whole)
+    assert result.restart == whole.restart
+
+
+def test_history_keeps_the_memory_flat_and_the_numbers_the_same():
+    bounded, whole = OnlineFilter(**WALK, history=10), OnlineFilter(**WALK)
+
+    def run(f, start, end):
+        for time in range(start, end):
+            f.predict(time)
+            f.update(np.sin(time))
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    early, late = run(bounded, 0, 600), run(bounded, 600, 600 + 8 * 256)
+    tracemalloc.stop()
+    run(whole, 0, 600 + 8 * 256)
+    assert late - early < 50_000  # Without it, over 500,000.
+    last = {axis: slice(-10, None) for axis in ("time", "analysis_time", "sample_time", "row")}
+    names = ["mean", "smoothed_mean", "prior_mean", "sample", "measured", "predicted"]
+    xr.testing.assert_equal(bounded.result()[names], whole.result()[names].isel(last))
+    assert bounded.log_likelihood == whole.log_likelihood
+
+
+def test_a_time_between_steps_is_warned_of_once():
+    f = OnlineFilter(**WALK)
+    with pytest.warns(UserWarning, match="nearest step") as caught:
+        f.predict(1.2), f.predict(2.6)
+    assert (len(caught), f.time) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"observations": {"file": "data.csv"}}, "observations.file is for files"),
+        ({"history": 0}, "history = 0"),
+        ({"history": 5, "filter": {"lag": "all"}}, "cannot bound"),
+        ({"model": None}, "give initial.members or initial.centre"),
+        ({"model": None, "initial": {"centre": [0]}, "filter": {"name": "ekf"}}, "needs a model"),
+        ({"model": None, "initial": {"centre": [0]}, "horizon": 1}, "horizon needs a model"),
+    ],
+)
+def test_settings_without_a_meaning_here_are_refused(settings, words):
+    with pytest.raises(EnkfError, match=words):
+        OnlineFilter(**WALK | settings)
