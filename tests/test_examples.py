@@ -96,7 +96,8 @@ def test_the_nile_with_a_sweep_that_has_no_truth(example):
         "is model_noise = 40.0, observations.noise = 125.0"
         in (folder / "results/sweeps/variances.md").read_text()
     )
-    assert xr.load_dataset(folder / "results/runs/nile.nc")["date"][-1] == 1970
+    assert xr.load_dataset(folder / "results/runs/nile.nc")["date"][-1] == 1980
+    assert "fell within their predicted 90% band" in (folder / "results/claims.html").read_text()
     assert {path.stem for path in folder.folder.rglob("*.png")} == {"nile", "variances"}
 
 

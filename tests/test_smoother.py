@@ -140,7 +140,7 @@ def example(name, **changes):
 @pytest.mark.parametrize("method", [{"name": "ekf"}, {"name": "etkf", "members": 5}])
 def test_inflation_does_not_enlarge_the_covariance_with_the_past(method, lag):
     method = method | {"multiplicative_inflation": 1.168, "lag": lag}
-    result = example("nile", model_noise=0, filter=method)
+    result = example("nile", model_noise=0, horizon=0, filter=method)
     means, variances = result["mean"].values[:, 0], result["spread"].values ** 2 / 1.168**2
     mean, variance = means[-1], variances[-1]
     for row in reversed(range(99)):  # Rauch, Tung and Striebel's recursion.
@@ -198,8 +198,8 @@ def test_the_nile_matches_statsmodels_and_a_wrong_model_would_not():
         runs = {"nile_ensemble": ensembles, "variances": points}
         return [row[-1] for row in real_records.nile(example("nile", **changes), runs).rows]
 
-    assert verdicts() == ["reproduced"] * 4
-    assert verdicts(model_noise=60)[:3] == ["not reproduced"] * 3
+    assert verdicts() == ["reproduced"] * 5
+    assert verdicts(model_noise=60)[:4] == ["not reproduced"] * 4
 
 
 def test_lynx_and_hare_come_near_the_reference_posterior_unless_swapped():

@@ -4,6 +4,7 @@ scenarios:
   nile:
     title: The Nile at Aswan
     duration: 99
+    horizon: 10
     model: {name: linear, matrix: [[0]], dt: 1}
     model_noise: 38.328840316398825 # the square root of 1469.1
     initial: {centre: [1000], member_std: 500}

@@ -13,7 +13,9 @@ from enkfpaper.models.lorenz63 import Lorenz63
 from enkfpaper.models.lorenz96 import Lorenz96
 from enkfpaper.models.navier_stokes import NavierStokes
 from enkfpaper.observing.observation import Observation
+from enkfpaper.plots.notebook import plot
 from enkfpaper.stages.experiment import assimilate, twin_experiment
+from enkfpaper.stages.frames import to_frame
 from enkfpaper.stages.online import OnlineFilter
 
 __all__ = [
@@ -28,6 +30,8 @@ __all__ = [
     "OnlineFilter",
     "assimilate",
     "open_result",
+    "plot",
     "snakefile",
+    "to_frame",
     "twin_experiment",
 ]

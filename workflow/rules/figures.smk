@@ -7,7 +7,6 @@ rule figure:
         run=f"{OUT}runs/{{name}}.nc",
         scores=f"{OUT}scores/{{name}}.nc",
         truth=plan.of_folder(Folder.truth),
-        observations=plan.of_folder(Folder.observations),
         free_run=plan.of_folder(Folder.free_run),
     output:
         report(

@@ -1,6 +1,7 @@
 """How a run's dataset holds what another run needs in order to go on from it."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from enkfpaper.base.arrays import Arrays
+from enkfpaper.base.arrays import Array, Arrays
 from enkfpaper.base.errors import ConfigError, FileError, within
 from enkfpaper.base.files import open_result
 from enkfpaper.base.numbers import InMemory
@@ -17,18 +18,23 @@ from enkfpaper.base.saved import Saved
 if TYPE_CHECKING:
     import xarray as xr
 
-RESTART = "restart"  # The attribute of the notes, and the start of each array's name.
+RESTART = "restart"  # The attribute with the notes and the arrays' shapes.
+
+
+def _variable_for(array_name: str) -> str:
+    """The arrays lie end to end, in the order of their names, in one of two variables."""
+    return "restart_smoother" if array_name.startswith("smoother") else "restart_state"
 
 
 def with_restart(run: "xr.Dataset", saved: Saved) -> "xr.Dataset":
-    """Each array is stored flat, along a dimension of its own."""
-    shapes = {name: array.shape for name, array in saved.arrays.items()}
+    parts: dict[str, list[Array]] = {}
+    for name, array in sorted(saved.arrays.items()):
+        parts.setdefault(_variable_for(name), []).extend([array.ravel()] if array.size else [])
     meaning = {"long_name": "for initial.resume"}
     variables = {
-        f"{RESTART}_{name}": (f"{RESTART}_{name}_index", array.flatten(), meaning)
-        for name, array in saved.arrays.items()
-        if array.size
+        name: (f"{name}_index", np.concatenate(own), meaning) for name, own in parts.items() if own
     }
+    shapes = {name: array.shape for name, array in saved.arrays.items()}
     notes = Saved(saved.notes | {"shapes": shapes}, {})
     return run.assign(variables).assign_attrs({RESTART: notes.text()})
 
@@ -46,11 +52,13 @@ def restart_of(run: "xr.Dataset") -> Saved:
         )
     notes = json.loads(run.attrs[RESTART])
     arrays: Arrays = {}
-    for name, shape in notes.pop("shapes").items():
-        stored = run.get(f"{RESTART}_{name}")
-        values = np.empty(0) if stored is None else np.array(stored, dtype=np.float64)
-        if values.size != np.prod(shape):
-            raise ConfigError(f"its {RESTART}_{name} is missing or cut; give the whole result")
+    unread: dict[str, Array] = {}
+    for name, shape in sorted(notes.pop("shapes").items()):
+        if (variable := _variable_for(name)) not in unread:
+            unread[variable] = np.array(run.get(variable, []), dtype=np.float64).ravel()
+        values, unread[variable] = np.split(unread[variable], [math.prod(shape)])
+        if values.size != math.prod(shape):
+            raise ConfigError(f"its {variable} is missing or cut; give the whole result")
         arrays[name] = values.reshape(shape)
     return Saved(notes, arrays)
 

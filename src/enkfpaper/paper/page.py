@@ -12,6 +12,7 @@ from enkfpaper.paper.claims import Claims
 from enkfpaper.paper.figures import ACCURATE, FIGURES, INACCURATE
 from enkfpaper.paper.theory import CHECKS
 from enkfpaper.plots.page import Card, html_page
+from enkfpaper.stages.coverage import coverage_in_words
 from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, Claim
 
 TITLE = "Does the paper hold?"
@@ -76,6 +77,11 @@ def _verdict(claim: Claim) -> tuple[str, str]:
     return claim.verdict, f"{claim.statement}{criterion}: {text}."
 
 
+def _paragraphs(scores: xr.Dataset) -> list[str]:
+    texts = [describe(settings_of(scores)), coverage_in_words(scores)]
+    return [text for text in texts if text]
+
+
 def claims_html(
     scores: Mapping[str, xr.Dataset],
     theory: Mapping[str, xr.Dataset],
@@ -105,7 +111,7 @@ def claims_html(
             "The theory", name, "theory", f"Section {check.section}. {check.title}", check.caption
         )
     parts["Other scenarios" if claims.settings else "Your scenarios"] = [
-        Card(titles[name], [describe(settings_of(data))], pictures[key])
+        Card(titles[name], _paragraphs(data), pictures[key])
         for name, data in scores.items()
         for key in (f"figures/{name}", f"parameters/{name}")
         if name not in claims.settings and key in pictures

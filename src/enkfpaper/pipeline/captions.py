@@ -53,9 +53,11 @@ def scenario_label(wildcards: Any) -> dict[str, str]:
 def scenario_caption(folder: Folder, name: str) -> str:
     scenario = folder.scenario(name)
     said = f" {FIGURES[name].caption}" if name in FIGURES else ""
-    below = "the relative error" if scenario.has_truth else "the spread and the innovations"
+    above, below = "some components over time", "the relative error"
+    if not scenario.has_truth:
+        above, below = "the data and their predicted band", "the spread and the innovations"
     # No settings here: the report may be of older runs, and each figure shows its own.
-    text = f"{folder.title(name)}.{said} Above, some components over time; below, {below}."
+    text = f"{folder.title(name)}.{said} Above, {above}; below, {below}."
     return html.escape(text)
 
 

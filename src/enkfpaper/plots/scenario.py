@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from enkfpaper.base.files import settings_of
 from enkfpaper.config.describe import describe
-from enkfpaper.observing.operators import COMPONENT_INDEX
 from enkfpaper.plots import style
+from enkfpaper.plots.data import data_figure, draw_spread, shade_forecast
 from enkfpaper.plots.style import BLUE, GREEN, GREY, SKY, VERMILION, along
 from enkfpaper.stages.scores import error_name
 
@@ -19,46 +19,45 @@ ERROR_LABELS = {"relative_error": "|v̄ − u| / |u|", "member_relative_error": 
 def scenario_figure(
     title: str,
     run: xr.Dataset,
-    against: xr.Dataset,
+    truth: xr.DataArray | None,
     scores: xr.Dataset,
     free_run: xr.Dataset | None = None,
     error_range: Sequence[float] = (),
 ) -> Figure:
-    """`against` is the truth or, if there is none, the observations.
-
-    The error's axis covers at least `error_range`, so that figures can share it.
-    """
+    """The error's axis covers at least `error_range`, so that figures can share it."""
+    if settings_of(run)["observations"]["file"]:
+        return data_figure(title, run, scores)
     count = run.sizes["plotted"]
     columns = 2 if count % 2 == 0 else 1
     height = 6.8 if count > 2 else 5
     figure = style.new_figure(f"{title}\n{describe(settings_of(run))}", height)
     grid = figure.add_gridspec(count // columns + 1, columns)
-    has_truth = "truth" in against.data_vars
-    shown = against["truth"].sel(time=run["time"]) if has_truth else against["observation"]
-    shown = shown.load()
+    shown = None if truth is None else truth.sel(time=run["time"]).load()
     for i, component in enumerate(run["plotted"].to_numpy()):
         axes = figure.add_subplot(grid[divmod(i, columns)])
         _draw_component(axes, run, component, shown)
 
     axes = figure.add_subplot(grid[-1, :])
-    if not has_truth:
-        axes.plot(along(scores["spread"]), scores["spread"], color=BLUE, label="spread")
-        if (size := scores.get("innovation_rms")) is not None:
-            axes.plot(along(size), size, ".", color=GREY, markersize=3, label="innovations")
-        axes.set(title="Spread and innovations", ylabel="root mean square")
+    if truth is None:
+        draw_spread(axes, scores)
     else:
         name = error_name(scores)
         axes.plot(scores["time"], scores[name], color=BLUE, label="error", zorder=3)
         if free_run is not None:
             axes.plot(free_run["time"], free_run[name], ":", color=GREY, label="free run's error")
         axes.set(title="Relative error", ylabel=ERROR_LABELS[name])
+        style.log_scale(axes, covering=error_range)
+    if "forecast_from" in run.attrs:
+        for panel in figure.axes:
+            shade_forecast(panel, run)
     style.label_time(axes, run)
-    style.log_scale(axes, covering=error_range)
     style.legend_below(figure, columns=6)
     return figure
 
 
-def _draw_component(axes: Axes, run: xr.Dataset, component: int, against: xr.DataArray) -> None:
+def _draw_component(
+    axes: Axes, run: xr.Dataset, component: int, truth: xr.DataArray | None
+) -> None:
     time, mean = along(run["mean"]), run["mean"][:, component].to_numpy()
     members = run["plotted_members"].sel(plotted=component).to_numpy()
     title = run["plotted_title"].sel(plotted=component).item()
@@ -70,13 +69,8 @@ def _draw_component(axes: Axes, run: xr.Dataset, component: int, against: xr.Dat
         )
     elif (spread := run["component_spread"][:, component].to_numpy()).any():
         style.deviation_band(axes, time, mean, spread)
-    if "component" in against.dims:
-        axes.plot(time, against.sel(component=component), color="black", label="truth u")
-    elif against["observed"].long_name == COMPONENT_INDEX and component in against["observed"]:
-        values = against.isel(observed=against["observed"].to_numpy() == component)
-        axes.plot(along(values), values, ".", color="black", markersize=3, label="observations")
-        if "observed_name" in values.coords:
-            title = ", ".join(values["observed_name"].to_numpy())
+    if truth is not None:
+        axes.plot(time, truth.sel(component=component), color="black", label="truth u")
     axes.plot(time, mean, color=VERMILION, linewidth=1, dashes=(4, 1), label="mean v̄")
     if "smoothed_mean" in run:
         axes.plot(time, run["smoothed_mean"][:, component], color=GREEN, label="smoothed")

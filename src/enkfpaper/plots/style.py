@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import io
 import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -42,10 +43,18 @@ STYLE: dict[Any, Any] = {
 getattr(subset.Options, "_drop_tables_default", []).extend(["GSUB", "GPOS", "GDEF"])
 
 
+class ShowingFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it without pyplot."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=110)
+        return picture.getvalue()
+
+
 def new_figure(title: str, height: float, width: float = WIDTH) -> Figure:
     mpl.rcdefaults()  # A matplotlibrc must not change the figures.
     mpl.rcParams.update(STYLE)
-    figure = Figure(figsize=(width, height), dpi=100, layout="constrained")
+    figure = ShowingFigure(figsize=(width, height), dpi=100, layout="constrained")
     lines = [part for line in title.splitlines() for part in textwrap.wrap(line, int(12 * width))]
     figure.suptitle("\n".join(lines))
     return figure
@@ -101,7 +110,7 @@ def label_time(axes: Axes, result: xr.Dataset, most: int = 8) -> None:
 
 
 def deviation_band(axes: Axes, time: Any, mean: Any, spread: Any) -> None:
-    look = {"color": SKY, "alpha": 0.4, "linewidth": 0, "label": "± one deviation"}
+    look = {"color": SKY, "alpha": 0.4, "linewidth": 0, "label": "± one standard deviation"}
     axes.fill_between(time, mean - spread, mean + spread).set(**look)
 
 

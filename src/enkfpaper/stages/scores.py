@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Indices, stream
 from enkfpaper.base.files import settings_of
+from enkfpaper.base.progress import logger
 from enkfpaper.base.restart import RESTART
+from enkfpaper.stages.coverage import coverage, coverage_in_words
 from enkfpaper.stages.layout import variable
 
 TIE = 1e-13  # Relative. A component that is known exactly still picks up some rounding.
@@ -67,6 +69,9 @@ def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
             "innovation_rms": _named((innovation**2).mean("observed") ** 0.5, "as measured"),
             "expected_innovation_rms": _named(expected**0.5, "from H (C + A) Hᵀ and the noise"),
         }
+    if (shares := coverage(run)) is not None:
+        scores["coverage"] = shares.assign_coords(run["observed"].coords)
+        logger.info("%s", coverage_in_words(xr.Dataset({"coverage": shares})))
     if truth is not None:
         true = truth["truth"].sel(time=run["time"]).load()
         scores |= _errors(run, true.to_numpy())

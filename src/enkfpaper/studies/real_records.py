@@ -25,6 +25,7 @@ NILE = {
     "smoothed_mean": [1109.90, 950.93, 798.37],
     "smoothed_spread": [62.99, 48.24, 63.50],
 }
+NILE_BAND_IN_1980 = [495.87, 1100.87]  # The 5% and 95% quantiles of a measurement.
 NILE_MEMBERS, NILE_SEEDS, NILE_LIMIT = 5000, 16, 4  # The last in standard errors, for 7 numbers.
 # The mean and deviation of posteriordb's reference MCMC.
 LYNX_HARE = {
@@ -65,6 +66,7 @@ def _nile_numbers(result: "xr.Dataset") -> dict[str, Any]:
 def nile(exact: "xr.Dataset", runs: Runs) -> Section:
     """`exact` is the extended filter's run."""
     worst = max(np.abs(found - NILE[name]).max() for name, found in _nile_numbers(exact).items())
+    band = exact["predicted"].sel(quantile=[0.05, 0.95]).to_numpy()[exact["date"] == 1980].ravel()
     likelihood = float(exact["log_likelihood"].sum())
 
     names = ("smoothed_mean", "smoothed_spread")
@@ -95,6 +97,12 @@ def nile(exact: "xr.Dataset", runs: Runs) -> Section:
             f"{NILE_LOG_LIKELIHOOD:.6f}",
             f"{likelihood:.6f}",
             verdict_of(abs(likelihood - NILE_LOG_LIKELIHOOD) <= 5e-7),
+        ],
+        [
+            "The 90% band of a measurement in 1980",
+            "{:.2f} to {:.2f}".format(*NILE_BAND_IN_1980),
+            "{:.2f} to {:.2f}".format(*band),
+            verdict_of(np.abs(band - NILE_BAND_IN_1980).max() <= 0.005),
         ],
         [
             f"EnKF, {NILE_MEMBERS} members, {len(samples)} seeds: the smoother and the likelihood",
@@ -131,9 +139,8 @@ def lynx_hare(runs: Runs) -> Section:
     return Section(
         "Lynx and hare",
         f"The last estimate and its spread, averaged over {len(runs['lynx_hare'])} seeds, beside "
-        f"posteriordb's reference posterior. Reproduced: within {LYNX_LIMIT} of its deviations. "
-        "The "
-        "priors are not quite the same, and an EnKF is not exact here.",
+        f"posteriordb's reference posterior. Reproduced: within {LYNX_LIMIT} of its standard "
+        "deviations. The priors are not quite the same, and an EnKF is not exact here.",
         ["Parameter", "Reference", "Ours", "Over the seeds", "Deviations apart", "Verdict"],
         rows,
     )

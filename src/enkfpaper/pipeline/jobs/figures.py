@@ -29,12 +29,12 @@ def figure(
     error_range: list[float],
     run: Path,
     scores: Path,
-    observations: Path,
     truth: Path | None = None,
     free_run: Path | None = None,
 ) -> Figure:
-    against, free = open_result(truth or observations), open_result(free_run) if free_run else None
-    return scenario_figure(title, open_result(run), against, open_result(scores), free, error_range)
+    signal = open_result(truth)["truth"] if truth else None
+    free = open_result(free_run) if free_run else None
+    return scenario_figure(title, open_result(run), signal, open_result(scores), free, error_range)
 
 
 def diagnostics(title: str, scores: Path) -> Figure:

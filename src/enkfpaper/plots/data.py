@@ -1,0 +1,128 @@
+"""The figure of a run on data: the measurements, their predicted band, and any forecast."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.files import settings_of
+from enkfpaper.config.describe import describe
+from enkfpaper.plots import style
+from enkfpaper.plots.style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, along
+from enkfpaper.stages.coverage import coverage_in_words
+from enkfpaper.stages.names import component_names, observed_components, sensor_names
+
+MOST_SENSORS, MOST_PANELS = 4, 6
+
+
+def data_figure(title: str, run: xr.Dataset, scores: xr.Dataset) -> Figure:
+    """A panel for some sensors, and for some of the components that those do not show."""
+    count = run.sizes["observed"] if "measured" in run or "predicted" in run else 0
+    sensors = np.linspace(0, count - 1, min(count, MOST_SENSORS)).round().astype(int).tolist()
+    picked = observed_components(run)
+    shown = {picked[sensor] for sensor in sensors if picked}
+    components = [index for index in run["plotted"].to_numpy().tolist() if index not in shown]
+    components = components[: MOST_PANELS - len(sensors)]
+
+    panels = len(sensors) + len(components)
+    columns = 2 if panels > 3 else 1
+    rows = -(-panels // columns)
+    lines = [title, describe(settings_of(run)), coverage_in_words(scores)]
+    figure = style.new_figure("\n".join(lines), height=3.6 + 1.6 * rows)
+    grid = figure.add_gridspec(
+        rows + 1, columns, height_ratios=[1] * rows + [0.4 if rows == 1 else 0.6]
+    )
+    for i, index in enumerate([*sensors, *components]):
+        axes = figure.add_subplot(grid[divmod(i, columns)])
+        if i < len(sensors):
+            _draw_sensor(axes, run, index)
+        else:
+            _draw_component(axes, run, index)
+        shade_forecast(axes, run)
+        style.label_time(axes, run, most=8 if columns == 1 else 5)
+    draw_spread(axes := figure.add_subplot(grid[-1, :]), scores)
+    shade_forecast(axes, run)
+    style.label_time(axes, run)
+    style.legend_below(figure, columns=4)
+    return figure
+
+
+def draw_spread(axes: Axes, scores: xr.Dataset) -> None:
+    axes.plot(along(scores["spread"]), scores["spread"], color=BLUE, label="spread")
+    if (size := scores.get("innovation_rms")) is not None:
+        axes.plot(along(size), size, ".", color=GREY, markersize=3, label="innovations")
+    axes.set(title="Spread and innovations", ylabel="root mean square")
+    style.log_scale(axes)
+
+
+def _draw_sensor(axes: Axes, run: xr.Dataset, sensor: int) -> None:
+    time, settled = along(run["mean"]), []
+    if "predicted" in run:
+        predicted = run["predicted"].to_numpy()[..., sensor]
+        settled.append(_draw_band(axes, run, predicted, SKY, "band of a measurement"))
+    if picked := observed_components(run):
+        is_log = settings_of(run)["observations"].get("transform")
+        settled += _draw_estimates(axes, run, picked[sensor], np.exp if is_log else np.asarray)
+    elif "predicted" in run and 0.5 in (levels := run["quantile"].to_numpy().tolist()):
+        axes.plot(time, predicted[:, levels.index(0.5)], color=BLUE, label="predicted median")
+    if "measured" in run:
+        values = run["measured"].to_numpy()[:, sensor]
+        size = 3 if len(values) < 500 else 1.5
+        axes.plot(
+            run["row_date"], values, ".", color="black", markersize=size, label="measurements"
+        )
+        settled.append(values)
+    _limit(axes, settled)
+    axes.set_title(sensor_names(run)[sensor])
+
+
+def _draw_component(axes: Axes, run: xr.Dataset, index: int) -> None:
+    if run.sizes.get("quantile", 0) > 1:
+        _draw_band(axes, run, run["quantiles"].to_numpy()[..., index], ORANGE, "band of the state")
+    else:
+        mean, spread = (run[name].to_numpy()[:, index] for name in ("mean", "component_spread"))
+        style.deviation_band(axes, along(run["mean"]), mean, spread)
+    _draw_estimates(axes, run, index, np.asarray)
+    title = run["plotted_title"].sel(plotted=index).item()
+    axes.set_title(component_names(run)[index] if title == f"component {index}" else title)
+
+
+def _draw_band(axes: Axes, run: xr.Dataset, quantiles: Array, colour: str, of: str) -> Array:
+    """Between the outermost of the (time, quantile) values. Returns those after the first data."""
+    levels = run["quantile"].to_numpy()
+    if len(levels) > 1:
+        band = axes.fill_between(along(run["mean"]), quantiles[:, 0], quantiles[:, -1])
+        label = f"{100 * (levels[-1] - levels[0]):.6g}% {of}"
+        band.set(color=colour, alpha=0.4, linewidth=0, label=label)
+    first = run["row_time"].to_numpy()[0] if "measured" in run else -np.inf
+    return quantiles[run["time"].to_numpy() > first]
+
+
+def _draw_estimates(axes: Axes, run: xr.Dataset, index: int, to_units: Any) -> list[Array]:
+    looks = {"mean": (VERMILION, "estimate"), "smoothed_mean": (GREEN, "smoothed")}
+    drawn = []
+    for name, (colour, label) in looks.items():
+        if name in run:
+            drawn.append(to_units(run[name].to_numpy()[:, index]))
+            axes.plot(along(run[name]), drawn[-1], color=colour, linewidth=1, label=label)
+    return drawn
+
+
+def _limit(axes: Axes, series: list[Array]) -> None:
+    """A vague prior's band would leave no room for the data."""
+    values = np.concatenate([np.empty(0), *map(np.ravel, series)])
+    if len(values := values[np.isfinite(values)]) and (margin := 0.06 * np.ptp(values)):
+        axes.set_ylim(values.min() - margin, values.max() + margin)
+
+
+def shade_forecast(axes: Axes, run: xr.Dataset) -> None:
+    times, start = run["time"].to_numpy(), run.attrs.get("forecast_from", np.inf)
+    if "measured" in run and (has_values := run["measured"].notnull().any("observed")).any():
+        start = run["row_time"].to_numpy()[has_values.to_numpy()][-1]
+    if start < times[-1]:
+        dates = along(run["mean"])
+        first = dates[times.searchsorted(start)]
+        axes.axvspan(first, dates[-1], color="0.92", zorder=0, linewidth=0, label="forecast")
