@@ -4,6 +4,7 @@ Ours records the mean, spread, innovations and likelihood at every analysis, and
 ranks and CRPS. DAPPER keeps its default statistics, which include ranks and higher moments.
 """
 
+import time
 import tracemalloc
 from functools import partial
 from importlib.util import find_spec
@@ -30,7 +31,7 @@ def side_by_side(name):
         "Ours": lambda: time_mean(twin_experiment(**benchmark.settings), benchmark),
         "DAPPER": lambda: dapper_rmse(setting, method, 3000, **options),
     }
-    seconds = median_seconds(calls, rounds=5)
+    seconds = median_seconds(calls, rounds=5, clock=time.process_time)
     row = {"": benchmark.title} | {f"{who}, s": f"{seconds[who]:.2f}" for who in calls}
     errors = ", ".join(f"{call():.3f}" for call in calls.values())
     return row | {"DAPPER / ours": seconds["DAPPER"] / seconds["Ours"], "RMSE": errors}

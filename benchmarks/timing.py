@@ -9,14 +9,14 @@ from pathlib import Path
 SAVED = Path(__file__).parents[1] / "results/benchmarks"
 
 
-def median_seconds(calls, rounds):
+def median_seconds(calls, rounds, clock=time.perf_counter):
     """After one call of each to compile and warm up."""
     times = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():
-            began = time.perf_counter()
+            began = clock()
             call()
-            times[name].append(time.perf_counter() - began)
+            times[name].append(clock() - began)
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 

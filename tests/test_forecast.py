@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
+from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from kalman import EVERY, random_problem
 from numpy.random import default_rng
@@ -79,6 +80,7 @@ def test_priors_and_bands_are_the_kalman_filters(tmp_path_factory, seed, operato
 
 
 @given(st.integers(0, 2**32), st.integers(1, 40), st.integers(-12, 6))
+@hypothesis_settings(max_examples=300)
 def test_a_mixtures_quantiles_solve_their_equation(seed, count, exponent):
     rng, levels = default_rng(seed), np.array([0.001, 0.3, 0.5, 0.99])
     members, stds = (
@@ -102,7 +104,7 @@ def test_an_ensembles_band_is_as_skewed_as_its_predictions():
         filter={"members": 20_000},
     )
     assert_allclose(result["predicted"][1, :, 0], np.exp(norm.ppf(LEVELS)), rtol=0.04)
-    assert_array_equal(result["quantiles"][-1], np.quantile(result["final_ensemble"], LEVELS, 0))
+    assert_allclose(result["quantiles"][-1], np.quantile(result["final_ensemble"], LEVELS, 0))
 
 
 @pytest.mark.parametrize(("noise", "share"), [(1, 0.9), (0.01, 0.65)])

@@ -3,6 +3,7 @@
 The quick formulas then lose every digit, and those from the singular values of Y take over.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,10 @@ WELL_CONDITIONED = 1e6  # The most that the forecast's variance may be, over tha
 
 def is_ill_conditioned(gram: Array, noise: float = 1.0) -> bool:
     """For an (n, n) Y Y^T or Y^T Y. A stack of trials always takes the quick formulas."""
-    return gram.ndim == 2 and not gram.trace() < WELL_CONDITIONED * noise
+    if gram.ndim != 2:
+        return False
+    flat = gram.ravel()
+    return not math.sqrt(flat.dot(flat)) < WELL_CONDITIONED * noise  # It bounds the eigenvalues.
 
 
 class Singular(NamedTuple):

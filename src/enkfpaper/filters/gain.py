@@ -44,7 +44,10 @@ class Gain:
         """(C + alpha^2) H^T (H C H^T + alpha^2 + R)^-1, the gain of a discrete analysis."""
         shift = self.inflation + self.noise
         right: Array | None
-        if is_ill_conditioned(self.gram, shift):
+        if self.gram.shape == (1, 1) and not self.in_ensemble_space:  # One value needs no solver.
+            left, right = innovations / (self.gram.item() + shift), self.observed.T
+            increments = left * self.basis
+        elif is_ill_conditioned(self.gram, shift):
             singular = Singular.of(self.observed / shift**0.5)
             left, right = singular.weights(innovations / shift**0.5), singular.left.T
             increments = left @ (singular.left.T @ self.root)

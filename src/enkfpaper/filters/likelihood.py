@@ -24,6 +24,10 @@ def log_likelihood(
     prior: State, predicted: State, observation: Observation, inflation: Array | float
 ) -> float:
     derivative = inflated_part(prior, observation, inflation)
+    if derivative is None and len(observation.values) == 1:  # One value needs no factorisation.
+        variance = float(np.vdot(predicted.root, predicted.root)) + observation.variance
+        difference = observation.values.item() - predicted.mean.item()
+        return log_density(observation, difference * difference / variance, -math.log(variance) / 2)
     white = whitener_of(derivative, inflation, observation.variance)
     anomalies = predicted.root
     if white is None:

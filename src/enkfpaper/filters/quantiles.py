@@ -6,7 +6,8 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 
-TOLERANCE = 1e-9  # In probability, relative to the nearer tail.
+TOLERANCE = 1e-8  # In probability, relative to the nearer tail.
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 MOST_ITERATIONS = 80  # Bisection alone has used up the digits by then.
 
 
@@ -19,8 +20,10 @@ def normal_quantiles(means: Array, stds: Array, levels: Array) -> Array:
 
 def sample_quantiles(members: Array, weights: Array | None, levels: Array) -> Array:
     """For (n, K, d) members, and any (n, K) weights. Without weights it interpolates linearly."""
-    if weights is None:
-        return np.quantile(members, levels, axis=1).swapaxes(0, 1)
+    if weights is None:  # As np.quantile, which takes five times as long over small ensembles.
+        ordered, places = np.sort(members, axis=1), levels * (members.shape[1] - 1)
+        below, above = (ordered[:, rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+        return below + (places % 1)[:, None] * (above - below)
     each = np.broadcast_to(weights[..., None], members.shape)
     return np.quantile(members, levels, axis=1, weights=each, method="inverted_cdf").swapaxes(0, 1)
 
@@ -40,7 +43,7 @@ def mixture_quantiles(members: Array, weights: Array | None, stds: Array, levels
 def _mixture_quantile(centres: Array, shares: Array, level: float) -> Array:
     """The (m,) x with sum(shares * Phi(x - centres)) = level, for (m, K) centres about zero.
 
-    Newton's method, which falls back on bisection where narrow noise makes the sum a staircase.
+    Halley's method, which falls back on bisection where narrow noise makes the sum a staircase.
     Each row stops by itself, so its result does not depend on the others.
     """
     from scipy.special import ndtr, ndtri
@@ -49,17 +52,27 @@ def _mixture_quantile(centres: Array, shares: Array, level: float) -> Array:
     low, high = centres.min(axis=1) + normal, centres.max(axis=1) + normal
     x = np.clip(normal * np.sqrt(1 + np.vecdot(shares, centres**2)), low, high)
     rows = np.flatnonzero(np.isfinite(x))
+    tolerance = TOLERANCE * min(level, 1 - level)
     for _ in range(MOST_ITERATIONS):
-        distances = x[rows, None] - centres[rows]
-        excess = np.vecdot(shares[rows], ndtr(distances)) - level
-        unsettled = np.abs(excess) > TOLERANCE * min(level, 1 - level)
-        rows, distances, excess = rows[unsettled], distances[unsettled], excess[unsettled]
         if not len(rows):
             break
+        every = slice(None) if len(rows) == len(x) else rows  # A slice copies nothing.
+        distances, own = x[every, None] - centres[every], shares[every]
+        excess = np.vecdot(own, ndtr(distances)) - level
+        densities = np.exp(-0.5 * distances * distances)
+        slope = np.vecdot(own, densities) / ROOT_TWO_PI
+        bend = np.vecdot(own, densities * distances) / -ROOT_TWO_PI
+        with np.errstate(all="ignore"):
+            newton = -excess / slope
+            correction = 1 + newton * bend / slope / 2
+            step = np.where(np.abs(correction - 1) < 0.5, newton / correction, newton)
+            step[np.abs(excess) <= tolerance] = 0
+            # Taylor's theorem bounds the excess after the step, as no third derivative exceeds 0.4.
+            remainder = np.abs(excess + step * (slope + step * bend / 2)) + np.abs(step) ** 3 / 15
         low[rows] = np.where(excess < 0, x[rows], low[rows])
         high[rows] = np.where(excess > 0, x[rows], high[rows])
-        density = np.vecdot(shares[rows], np.exp(distances**2 / -2)) / math.sqrt(2 * math.pi)
-        newton = x[rows] - excess / np.maximum(density, 1e-300)
-        inside = (low[rows] < newton) & (newton < high[rows])
-        x[rows] = np.where(inside, newton, (low[rows] + high[rows]) / 2)
+        is_settled, moved = remainder <= tolerance, x[rows] + step
+        is_inside = (low[rows] < moved) & (moved < high[rows])
+        x[rows] = np.where(is_settled | is_inside, moved, (low[rows] + high[rows]) / 2)
+        rows = rows[~is_settled]
     return x

@@ -50,13 +50,17 @@ class State(ABC):
     def arrays(self) -> Arrays:
         """What `load_state` rebuilds it from."""
 
+    # These take many states at once, since one small state is less work than one call of NumPy.
+
+    @classmethod
+    def moments(cls, states: Sequence[Self]) -> tuple[Array, Array]:
+        """The (states, d) means and variances."""
+        return np.array([s.mean for s in states]), np.array([s.variances for s in states])
+
     @classmethod
     @abstractmethod
     def quantiles(cls, states: Sequence[Self], levels: Array, noise: Array | None = None) -> Array:
-        """(states, levels, d), after adding any normal noise of these (states, d) variances.
-
-        It takes many states at once, since one small state is less work than one call of NumPy.
-        """
+        """(states, levels, d), after adding any normal noise of these (states, d) variances."""
 
 
 class Ensemble(State):
@@ -64,7 +68,9 @@ class Ensemble(State):
 
     def __init__(self, members: Array, divisor: int, log_weights: Array | None = None) -> None:
         """The sum in C is divided by `divisor`. Any (K,) `log_weights` are normalised."""
-        self.members, self.divisor, self.log_weights = members, divisor, log_weights
+        # The order in memory bears on how sums round.
+        self.members = np.ascontiguousarray(members)
+        self.divisor, self.log_weights = divisor, log_weights
 
     @computed_once
     def mean(self) -> Array:
@@ -81,10 +87,11 @@ class Ensemble(State):
     @computed_once
     def variances(self) -> Array:
         anomalies = self._anomalies()
-        return np.einsum("ki,ki->i", anomalies, anomalies) / self.divisor
+        return np.einsum("...ki,...ki->...i", anomalies, anomalies) / self.divisor
 
     def _anomalies(self) -> Array:
-        anomalies = self.members - self.mean[..., None, :]
+        mean = self.mean
+        anomalies = self.members - (mean if mean.ndim == 1 else mean[..., None, :])
         if self.log_weights is not None:
             anomalies *= np.sqrt(len(anomalies) * np.exp(self.log_weights))[:, None]
         return anomalies
@@ -96,17 +103,28 @@ class Ensemble(State):
         return Ensemble(predicted, self.divisor, self.log_weights)
 
     def inflated(self, factor: float) -> "Ensemble":
-        return self.with_members(self.mean + factor * (self.members - self.mean))
+        members = self.members - self.mean
+        members *= factor
+        members += self.mean
+        return self.with_members(members)
 
     def with_members(self, members: Array) -> "Ensemble":
         return Ensemble(members, self.divisor, self.log_weights)
 
     def is_bounded(self) -> bool:
-        return bool(np.vdot(self.members, self.members) < HUGE)
+        flat = self.members.ravel()
+        return bool(flat.dot(flat) < HUGE)
 
     def arrays(self) -> Arrays:
         arrays = {"members": self.members, "divisor": np.array([self.divisor], dtype=np.float64)}
         return arrays if self.log_weights is None else arrays | {"log_weights": self.log_weights}
+
+    @classmethod
+    def moments(cls, states: Sequence[Self]) -> tuple[Array, Array]:
+        if cls is not Ensemble or len(states) == 1 or states[0].log_weights is not None:
+            return super().moments(states)
+        stack = Ensemble(np.array([state.members for state in states]), states[0].divisor)
+        return stack.mean, stack.variances
 
     @classmethod
     def quantiles(cls, states: Sequence[Self], levels: Array, noise: Array | None = None) -> Array:
@@ -126,7 +144,7 @@ class Gaussian(State):
 
     @computed_once
     def variances(self) -> Array:
-        return np.add.reduce(self.root * self.root, axis=0)
+        return np.add.reduce(self.root * self.root, axis=-2)
 
     def through(self, operator: Map) -> "Gaussian":
         mean = operator.view(self.mean)
@@ -141,17 +159,24 @@ class Gaussian(State):
         return Gaussian(members[0], self.root)
 
     def is_bounded(self) -> bool:
-        return bool(np.vdot(self.mean, self.mean) + np.vdot(self.root, self.root) < HUGE)
+        flat = self.root.ravel()
+        return bool(self.mean.dot(self.mean) + flat.dot(flat) < HUGE)
 
     def arrays(self) -> Arrays:
         return {"mean": self.mean, "root": self.root}
 
     @classmethod
+    def moments(cls, states: Sequence[Self]) -> tuple[Array, Array]:
+        if len(states) == 1 or len({state.root.shape for state in states}) > 1:
+            return super().moments(states)
+        stack = Gaussian(np.array([s.mean for s in states]), np.array([s.root for s in states]))
+        return stack.mean, stack.variances
+
+    @classmethod
     def quantiles(cls, states: Sequence[Self], levels: Array, noise: Array | None = None) -> Array:
-        variances = np.array([state.variances for state in states])
-        if noise is not None:
-            variances += noise
-        return normal_quantiles(np.array([state.mean for state in states]), variances**0.5, levels)
+        means, variances = cls.moments(states)
+        stds = np.sqrt(variances if noise is None else variances + noise)
+        return normal_quantiles(means, stds, levels)
 
 
 def load_state(arrays: Arrays) -> State:

@@ -138,6 +138,13 @@ class Model(Settings):
         return values.astype(np.float64, copy=False)
 
 
+@cache
+def _is_built_in(kind: type[Model]) -> bool:
+    return is_ours(kind)
+
+
 def advance(model: Model, state: Array, steps: int, threads: int, time: float) -> Array:
-    """`model.advance`, which a subclass may have overridden without the time."""
+    """`model.advance` of (K, d) states, which a subclass may have overridden without the time."""
+    if _is_built_in(type(model)) and steps:  # It needs neither the checks nor the guards.
+        return model.evolve(np.array(state, order="C"), steps, threads, time)
     return _call(model, "advance", time, state, steps, threads)

@@ -29,6 +29,7 @@ class Dynamics:
         self.model, self.priors, self.threads = model, priors, threads
         self.size, self.dt = model.dimension, model.dt
         self.dimension = self.size + len(priors)
+        self._move: Callable[[Array, int, int, float], Array] = partial(advance, model)
         # The standard deviation that one step adds to each component of u.
         self.noise_std = np.full(self.size, self.dt**0.5) * sigma if np.any(sigma) else None
 
@@ -40,17 +41,17 @@ class Dynamics:
         steps = int(end - start)
         if not steps:
             return np.array(states, order="C")
-        rows = states.reshape(-1, self.dimension)
-        u, parameters = rows[:, : self.size], rows[:, self.size :]
-        move: Callable[[Array, int, int, float], Array] = partial(advance, self.model)
+        u = states.reshape(-1, self.dimension)
+        move = self._move
         if self.priors:
+            u, parameters = u[:, : self.size], u[:, self.size :]
             move = stepper_for(self.model, self.priors, parameters, start * self.dt)
         if self.noise_std is None or rng is None:
             u = move(u, steps, self.threads, start * self.dt)
         else:
             for step in range(int(start), int(end)):
                 u = move(u, 1, self.threads, step * self.dt)
-                u = u + self.noise_std * rng.standard_normal(u.shape)
+                u += self.noise_std * rng.standard_normal(u.shape)
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
     def climate(self, start: Array, rng: Generator) -> Array:

@@ -55,10 +55,14 @@ class ObservationModel:
     def observation(self, rows: Rows) -> Observation | None:
         """None if all are gaps."""
         values = rows.values
-        if len(values) == 1 and rows.variances is None and not math.isnan(values[0] @ values[0]):
+        if (
+            len(values) == 1
+            and rows.variances is None
+            and not math.isnan((first := values[0]).dot(first))
+        ):
             if self.picked is not None and isinstance(self.covariance, float):  # The paper's case.
-                return Observation(self.picked, values[0], self.covariance, self.continuous)
-            return self._observation(*self._without_gaps, values[0], 0.0)
+                return Observation(self.picked, first, self.covariance, self.continuous)
+            return self._observation(*self._without_gaps, first, 0.0)
         present = ~np.isnan(values)
         if not len(columns := np.flatnonzero(present.any(axis=0))):
             return None

@@ -38,9 +38,14 @@ def with_scores(run: "xr.Dataset", truth: "xr.Dataset | None") -> "xr.Dataset":
     from enkfpaper.stages.scores import score
 
     warn_of_filter_divergence(run)
-    result = run.assign(score(run, truth).drop_vars(list(run.data_vars), errors="ignore").data_vars)
+    scores = score(run, truth)
+    if scores.sizes.get("analysis_time") != run.sizes.get("analysis_time"):  # It left out gaps.
+        scores = scores.reindex(analysis_time=run["analysis_time"].to_numpy())
+    # As bare variables, since they are aligned already and xarray would check each again.
+    added = {name: values for name, values in scores.variables.items() if name not in run.variables}
     if truth is not None:
-        result["truth"] = truth["truth"].sel(time=run["time"])
+        added["truth"] = truth["truth"].sel(time=run["time"].to_numpy()).variable
+    result = run.assign(added)
     return result.assign_attrs(kind="experiment")
 
 

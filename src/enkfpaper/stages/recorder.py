@@ -117,8 +117,7 @@ class Recorder:
         keep, cycles = self.columns.extend, [w.cycle for w in block]
         predictions, count = [w.prediction for w in block], self.observations.operator.size
         keep({"analysis_step": np.array([cycle.stop.step for cycle in cycles])})
-        keep(statistics.of_priors([cycle.prior for cycle in cycles], self.size))
-        keep(statistics.of_innovations(cycles, predictions, count))
+        keep(statistics.of_analyses(cycles, predictions, self.size, count))
         if not self.observations.continuous:
             keep({"log_likelihood": np.array([cycle.log_likelihood for cycle in cycles])})
         for name in self.method.diagnostics:

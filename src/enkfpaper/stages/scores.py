@@ -47,23 +47,26 @@ def crps(members: Array, truth: Array) -> Array:
     size = members.shape[1]
     weights = (2 * np.arange(size) + 1 - size) / size**2
     pairs = np.einsum("k,tkc->tc", weights, np.sort(members, axis=1))
-    return np.abs(members - truth[:, None]).mean(axis=1) - pairs
+    errors = members - truth[:, None]
+    return np.abs(errors, out=errors).mean(axis=1) - pairs
 
 
 def ranks(members: Array, truth: Array, rng: Generator) -> Indices:
     """How many of the (n, K, c) members lie below the (n, c) truth. Ties are broken at random."""
-    excess, rounding = members - truth[:, None], TIE * np.abs(truth[:, None])
-    ties = np.count_nonzero(np.abs(excess) <= rounding, axis=1)
-    return np.count_nonzero(excess < -rounding, axis=1) + rng.integers(ties + 1)
+    rounding = TIE * np.abs(truth)
+    below = np.count_nonzero(members < (truth - rounding)[:, None], axis=1)
+    not_above = np.count_nonzero(members <= (truth + rounding)[:, None], axis=1)
+    return rng.integers(below, not_above + 1)
 
 
 def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
     """With no truth, only the spread and the innovations can be scored."""
-    if "innovation" in run:  # Leave out the times at which every value is missing.
-        run = run.isel(analysis_time=run["innovation_variance"].notnull().to_numpy())
+    if "innovation" in run and (is_blank := np.isnan(run["innovation_variance"].to_numpy())).any():
+        run = run.isel(analysis_time=~is_blank)
     scores: dict[str, Any] = {name: run[name] for name in CARRIED if name in run}
     if "innovation" in run:
-        innovation, expected = run["innovation"], run["innovation_variance"]
+        scores["analysis_time"] = run["analysis_time"]
+        innovation, expected = run.variables["innovation"], run.variables["innovation_variance"]
         scores |= {
             "innovation_mean": _named(innovation.mean("observed"), "over the observed components"),
             "innovation_rms": _named((innovation**2).mean("observed") ** 0.5, "as measured"),
@@ -73,7 +76,7 @@ def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
         scores["coverage"] = shares.assign_coords(run["observed"].coords)
         logger.info("%s", coverage_in_words(xr.Dataset({"coverage": shares})))
     if truth is not None:
-        true = truth["truth"].sel(time=run["time"]).load()
+        true = truth["truth"].sel(time=run["time"].to_numpy()).load()
         scores |= _errors(run, true.to_numpy())
         if "smoothed_mean" in run:
             error = np.sqrt(
@@ -87,8 +90,8 @@ def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
     return xr.Dataset(scores, attrs={k: v for k, v in run.attrs.items() if k != RESTART})
 
 
-def _named(values: xr.DataArray, meaning: str) -> xr.DataArray:
-    return values.assign_attrs(long_name=meaning)
+def _named(values: xr.Variable, meaning: str) -> xr.Variable:
+    return xr.Variable(values.dims, values.data, {"long_name": meaning})
 
 
 def _errors(run: xr.Dataset, true: Array) -> dict[str, Any]:
@@ -113,7 +116,7 @@ def _calibration(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
     below = ranks(members[late], values[late], rng)
     counts = np.bincount(below.ravel(), minlength=members.shape[1] + 1)
     return {
-        "sample_time": run["sample_time"],
+        "sample_time": run.variables["sample_time"],
         "crps": variable("sample_time", crps(members, values).mean(axis=1), "mean over components"),
         "rank": variable("rank", np.arange(len(counts)), "members below the truth"),
         "rank_counts": variable("rank", counts, "over the second half of the run"),

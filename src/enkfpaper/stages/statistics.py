@@ -21,24 +21,24 @@ class Prediction(NamedTuple):
     """Of all the p values of H, whether or not they were measured."""
 
     state: State  # The distribution of H u under the prior.
-    inflation: Array  # (p,): the diagonal of H A H^T.
+    inflation: Array | None  # (p,): the diagonal of H A H^T, unless A = 0.
 
 
 def predict(prior: State, problem: Problem, is_inflated: bool) -> Prediction:
     operator = problem.observation_model.operator
     if not is_inflated:
-        return Prediction(prior.through(operator), np.zeros(operator.size))
+        return Prediction(prior.through(operator), None)
     added = operator.added_variances(prior.mean, prior.spread, problem.inflation)
     return Prediction(prior.through(operator), added)
 
 
-def _moments(states: Sequence[State]) -> tuple[Array, Array]:
-    return np.array([s.mean for s in states]), np.array([s.variances for s in states])
+def _inflations(predictions: Sequence[Prediction]) -> Array | float:
+    return 0 if predictions[0].inflation is None else np.array([p.inflation for p in predictions])
 
 
 def of_posteriors(states: Sequence[State], size: int, plotted: Indices) -> Arrays:
     """`size` is the length of the state without the parameters."""
-    means, variances = _moments(states)
+    means, variances = states[0].moments(states)
     members = np.array([state.members[:, :size] for state in states])
     squares = np.einsum("tki,tki->tk", members, members).max(axis=1)
     return {
@@ -63,22 +63,26 @@ def of_parameters(states: Sequence[State], size: int, priors: Mapping[str, Prior
     return {"parameter_mean": found[..., 0], "parameter_spread": found[..., 1]}
 
 
-def of_priors(states: Sequence[State], size: int) -> Arrays:
-    means, variances = _moments(states)
-    return {"prior_mean": means[:, :size], "prior_spread": np.sqrt(variances[:, :size])}
-
-
-def of_innovations(
-    cycles: Sequence[Cycle], predictions: Sequence[Prediction | None], count: int
+def of_analyses(
+    cycles: Sequence[Cycle], predictions: Sequence[Prediction | None], size: int, count: int
 ) -> Arrays:
-    """For `count` values in H. A cycle that has only gaps gets NaN."""
+    """For `count` values in H. A cycle that has only gaps gets NaN for its innovations."""
+    priors = [cycle.prior for cycle in cycles]
+    prior_means, prior_variances = priors[0].moments(priors)
     measured, noise, means, variances, inflation = np.full((5, len(cycles), count), np.nan)
+    rows, known = [], []
     for i, (cycle, prediction) in enumerate(zip(cycles, predictions, strict=True)):
         if (observation := cycle.stop.observation) is not None and prediction is not None:
             columns = observation.columns
             measured[i, columns], noise[i, columns] = observation.unwhitened()
-            means[i], variances[i] = prediction.state.mean, prediction.state.variances
-            inflation[i] = prediction.inflation
+            rows.append(i)
+            known.append(prediction)
+    if known:
+        states, inflation[rows] = [prediction.state for prediction in known], _inflations(known)
+        if states[0] is priors[rows[0]]:  # H is the identity.
+            means, variances = prior_means, prior_variances
+        else:
+            means[rows], variances[rows] = states[0].moments(states)
     innovations, present, added = measured - means, ~np.isnan(measured), inflation + noise
     counts = present.sum(axis=1)
 
@@ -90,6 +94,8 @@ def of_innovations(
     largest = filled(added).max(axis=1)
     mean_added = largest + filled(added - largest[:, None]).sum(axis=1) / counts
     return {
+        "prior_mean": prior_means[:, :size],
+        "prior_spread": np.sqrt(prior_variances[:, :size]),
         "innovation": innovations,
         "innovation_variance": filled(variances).sum(axis=1) / counts + mean_added,
         "innovation_ratio": np.sqrt(squares / counts),
@@ -101,6 +107,7 @@ def of_predictions(predictions: Sequence[Prediction | None], noise: Array, level
     quantiles = np.full((len(noise), len(levels), noise.shape[1]), np.nan)
     known = {i: prediction for i, prediction in enumerate(predictions) if prediction is not None}
     if known:
-        rows, (states, inflation) = list(known), zip(*known.values(), strict=True)
-        quantiles[rows] = states[0].quantiles(states, levels, noise[rows] + np.array(inflation))
+        rows, states = list(known), [prediction.state for prediction in known.values()]
+        variances = noise[rows] + _inflations(list(known.values()))
+        quantiles[rows] = states[0].quantiles(states, levels, variances)
     return quantiles
