@@ -1,14 +1,17 @@
+import doctest
 import math
 import re
 import runpy
 import shutil
 from contextlib import chdir
+from pathlib import Path
 
 import pytest
 import xarray as xr
 from PIL import Image
 from workflows import ROOT, SMALL, Workspace
 
+import enkfpaper
 from enkfpaper import open_result
 
 EXAMPLES = ROOT / "examples"
@@ -150,3 +153,31 @@ def test_a_twin_experiment_in_under_ten_lines(capsys):
     runpy.run_path(EXAMPLES / "twin_experiment.py")
     assert 0.1 < float(capsys.readouterr().out) < 0.3
     assert len((EXAMPLES / "twin_experiment.py").read_text().splitlines()) < 10
+
+
+def test_a_run_each_day_forecasts_a_week_as_one_run_on_all_the_days_does(example, capsys):
+    with chdir(example("daily").folder):
+        for _ in range(12):
+            runpy.run_path("measure.py")
+            daily = runpy.run_path("forecast.py")["result"]
+        Path("results/latest.nc").unlink()
+        whole = runpy.run_path("forecast.py")["result"]
+    assert (daily.sizes["row"], whole.sizes["row"]) == (1, 12)
+    xr.testing.assert_equal(daily["predicted"][-7:], whole["predicted"][-7:])
+    assert capsys.readouterr().out.splitlines()[-1].startswith("2024-04-19")
+
+
+def test_the_page_on_forecasting_runs_from_top_to_bottom(tmp_path):
+    blocks = re.findall("```python(.*?)```", (ROOT / "docs/forecasting.md").read_text(), re.S)
+    names = {}
+    with chdir(tmp_path):
+        exec("".join(blocks), names)
+    assert len(names["table"]) == 37
+    assert (names["week"]["predicted"][1:] == names["result"]["predicted"][-7:].values).all()
+    assert names["f"].mean == pytest.approx(4, abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["OnlineFilter", "to_frame", "plot"])
+def test_the_examples_in_docstrings(name):
+    (example,) = [t for t in doctest.DocTestFinder().find(getattr(enkfpaper, name)) if t.examples]
+    assert doctest.DocTestRunner().run(example).failed == 0
