@@ -226,3 +226,13 @@ def test_a_time_between_steps_is_warned_of_once():
 def test_settings_without_a_meaning_here_are_refused(settings, words):
     with pytest.raises(EnkfError, match=words):
         OnlineFilter(**WALK | settings)
+
+
+def test_the_sample_of_an_endless_run_keeps_to_its_budget():
+    f = OnlineFilter(**WALK, record={"ensemble_mb": 30 * 5 * 8e-6})
+    for time in range(600):
+        f.predict(time)
+    result = f.result()
+    assert result["sample_time"].values.tolist() == list(range(570, 600))
+    assert_allclose(result["sample"].mean("member"), result["mean"][-30:])
+    assert result.sizes["time"] == 600

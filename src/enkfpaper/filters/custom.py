@@ -115,6 +115,7 @@ class UsersState(Ensemble):
     """The array that a user's filter keeps, as that filter reads it."""
 
     def __init__(self, array: Array, owner: EnsembleFilter) -> None:
+        array = np.array(array)  # It is recorded later, when the filter may have reused its own.
         super().__init__(owner.ensemble(array), owner._divisor)
         self.array, self.owner = array, owner
         self.mean, self.variances = owner.moments(array)

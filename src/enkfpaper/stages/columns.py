@@ -25,6 +25,10 @@ class Columns:
         take = self.blocks.pop if drain else self.blocks.__getitem__
         return {name: np.concatenate(take(name)) for name in list(self.blocks)}
 
+    def keep_last(self, name: str, count: int) -> None:
+        kept = np.concatenate(self.blocks[name])[-count:].copy()
+        self.blocks[name], self.lengths[name] = [kept], len(kept)
+
     def mark(self) -> tuple[dict[str, int], dict[str, int]]:
         return {name: len(blocks) for name, blocks in self.blocks.items()}, dict(self.lengths)
 

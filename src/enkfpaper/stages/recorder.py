@@ -37,7 +37,7 @@ class Recorder:
         self.block = min(BLOCK_CYCLES, BLOCK_NUMBERS // self._numbers(method))
         self.columns = Columns()
         self.waiting: list[_Waiting] = []
-        self.unrecorded: list[Stop] = []  # Those whose data are still to be kept.
+        self.with_data: list[Stop] = []  # Those whose rows are still to be kept.
         self.used = UsedData()
         # Where each value comes with its own noise, the latest stands for a sensor's next one.
         self.usual_noise = np.zeros(self.observations.operator.size) + self.observations.variances
@@ -52,10 +52,10 @@ class Recorder:
     def add(self, cycle: Cycle) -> None:
         stop, noise = cycle.stop, self._noise_at(cycle.stop)
         if stop.rows is not None and not self.scenario.has_truth:
-            self.unrecorded.append(stop)
+            self.with_data.append(stop)
         if stop.is_recorded:
             self.waiting.append(_Waiting(cycle, self._prediction(cycle), noise))
-        if len(self.waiting) >= self.block or len(self.unrecorded) >= BLOCK_CYCLES:
+        if len(self.waiting) >= self.block or len(self.with_data) >= BLOCK_CYCLES:
             self.flush()
 
     def _noise_at(self, stop: Stop) -> Array:
@@ -82,9 +82,9 @@ class Recorder:
         if self.waiting:
             self._keep_states(self.waiting)
             self._keep_analyses([w for w in self.waiting if w.cycle.stop.rows is not None])
-        if self.unrecorded:
-            self._keep_data(self.unrecorded)
-        self.waiting, self.unrecorded = [], []
+        if self.with_data:
+            self._keep_data(self.with_data)
+        self.waiting, self.with_data = [], []
 
     def _keep_states(self, block: list[_Waiting]) -> None:
         keep, size = self.columns.extend, self.size
@@ -99,9 +99,8 @@ class Recorder:
             predicted = statistics.of_predictions(predictions, noise, self.levels)
             keep({"predicted": self.scenario.observations.untransformed(predicted)})
         if chosen := [i for i, step in enumerate(steps) if self.retention.samples(step)]:
-            sample = np.array([states[i].members for i in chosen]).take(
-                self.retention.components, 2
-            )
+            members = np.array([states[i].members for i in chosen])
+            sample = members.take(self.retention.components, axis=2)
             keep({"sample_step": np.take(steps, chosen), "sample": sample})
         for cycle, _, _ in block:
             if cycle.smoothed is not None:
@@ -140,17 +139,19 @@ class Recorder:
         """Once it holds twice what it is to keep, so that copying costs little."""
         history, count = self.retention.history, self.columns.length
         window = self.method.window or 0
-        has_surplus = history is not None and count("step") > 2 * max(history, window)
-        if has_surplus or count("sample_step") > 2 * self.retention.sample_times:
+        if history is not None and count("step") > 2 * max(history, window):
             kept, self.columns = self.columns.joined(drain=True), Columns()
             self.columns.extend(self.retention.trimmed(kept, window))
+        elif count("sample_step") > 2 * self.retention.sample_times:
+            for name in ("sample_step", "sample"):
+                self.columns.keep_last(name, self.retention.sample_times)
 
     def mark(self) -> Any:
-        lists = list(self.waiting), list(self.unrecorded)
+        lists = list(self.waiting), list(self.with_data)
         return self.columns.mark(), lists, self.noise, self.used
 
     def rewind(self, mark: Any) -> None:
-        columns, (self.waiting, self.unrecorded), self.noise, self.used = mark
+        columns, (self.waiting, self.with_data), self.noise, self.used = mark
         self.columns.rewind(columns)
 
     def notes(self) -> dict[str, Any]:

@@ -108,10 +108,9 @@ class Stepper:
                 self._close(is_last=True)
                 restart = self.driver.restart()
             window = self.method.window or 0
-            ahead = list(
-                self.driver.run(self._ahead(self.method.step + self.scenario.horizon_steps))
-            )
-            return with_restart(self.driver.result_so_far(window, len(ahead)), restart)
+            end = self.method.step + self.scenario.horizon_steps
+            ahead = sum(1 for _ in self.driver.run(self._ahead(end)))
+            return with_restart(self.driver.result_so_far(window, ahead), restart)
 
     def _ahead(self, end: Step) -> Iterator[Stop]:
         if end > self.method.step:
@@ -120,8 +119,9 @@ class Stepper:
 
     def _analysed(self) -> Cycle | None:
         """The open cycle, if it has an observation."""
-        has_observation = self.open is not None and self.open[1].stop.observation is not None
-        return self.open[1] if self.open and has_observation else None
+        if self.open is None or self.open[1].stop.observation is None:
+            return None
+        return self.open[1]
 
     def _analyse(self, rows: Rows | None) -> None:
         step, observations = self.method.step, self.observations
@@ -140,25 +140,21 @@ class Stepper:
     def _joined(self, earlier: Rows | None, rows: Rows) -> Rows:
         if earlier is None:
             return rows
-        both: list[Any] = [earlier, rows]
         variances = None
-        if any(part.variances is not None for part in both):
-            if np.ndim(self.observations.covariance) == 2 and not all(
-                part.variances is not None for part in both
-            ):
-                raise ConfigError(
-                    "noise cannot be mixed with observations.covariance at one time; give it with "
-                    "all of that time's updates, or with none"
-                )
-            usual = self.observations.variances
-            variances = np.concatenate(
-                [
-                    np.full(p.values.shape, usual if p.variances is None else p.variances)
-                    for p in both
-                ]
+        if earlier.variances is not None or rows.variances is not None:
+            variances = np.concatenate([self._variances(earlier), self._variances(rows)])
+        times: list[Any] = [earlier.times, rows.times]
+        return Rows(np.concatenate([earlier.values, rows.values]), variances, np.concatenate(times))
+
+    def _variances(self, rows: Rows) -> Array:
+        if rows.variances is not None:
+            return rows.variances
+        if np.ndim(self.observations.covariance) == 2:
+            raise ConfigError(
+                "noise cannot be mixed with observations.covariance at one time; give it with all "
+                "of that time's updates, or with none"
             )
-        values, times = (np.concatenate([part[i] for part in both]) for i in (0, 2))
-        return Rows(values, variances, times)
+        return np.full(rows.values.shape, self.observations.variances)
 
     @contextmanager
     def _undone_on_failure(self, always: bool = False) -> Iterator[None]:

@@ -131,14 +131,10 @@ class Clock(NamedTuple):
 
     def confirmed(self, later: "Clock") -> "Clock":
         """This clock, if that of the further data agrees with it."""
-        origins = [str(clock.calendar_origin or clock.origin) for clock in (self, later)]
-        if self.has_dates != later.has_dates or (self.origin, self.calendar_origin) != (
-            later.origin,
-            later.calendar_origin,
-        ):
+        saved, given = (clock.calendar_origin or clock.origin for clock in (self, later))
+        if type(saved) is not type(given) or saved != given:
             raise ConfigError(
-                f"observations.time_origin is {origins[1]}, and the saved run has {origins[0]}; "
-                "remove it"
+                f"observations.time_origin is {given}, and the saved run has {saved}; remove it"
             )
         if (self.unit, self.calendar_unit) != (later.unit, later.calendar_unit):
             raise ConfigError("observations.time_unit is not the saved run's; make them the same")

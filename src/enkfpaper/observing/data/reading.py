@@ -82,10 +82,10 @@ def _given_times(given: NDArray[Any], times: Array, clock: Clock) -> NDArray[Any
     """The user's own times, in the form that the clock gives: numbers or dates."""
     if given.dtype.kind not in ("M" if clock.has_dates else "fiu"):
         return clock.user_time(times)
-    if given.dtype.kind == "f" and (given == given.astype(np.float32)).all():
-        decimals = given.astype(np.float32).astype(str).astype(np.float64)  # 0.07, not 0.0700000003
-        return np.where(given % 2.0**-10 == 0, given, decimals)
-    return given
+    if given.dtype.kind != "f" or (given % 2.0**-10 == 0).all():
+        return given
+    single = given.astype(np.float32)  # A file in float32 meant 0.07, and not 0.0700000003.
+    return single.astype(str).astype(np.float64) if (single == given).all() else given
 
 
 def _raw(settings: Observations) -> Raw:
