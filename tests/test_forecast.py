@@ -1,6 +1,7 @@
 """Forecasts and their bands, as variables, as a table and as a figure."""
 
 import math
+import warnings
 
 import matplotlib as mpl
 import numpy as np
@@ -238,3 +239,41 @@ def test_every_kind_of_run_has_a_figure_and_a_table():
 def test_bad_settings_are_named(settings, words):
     with pytest.raises(EnkfError, match=words):
         twin_experiment(**SMALL | settings)
+
+
+@pytest.mark.parametrize("first", ["2024-10-20", "2024-10-15", "2024-03-25"])
+def test_daily_data_are_forecast_at_their_time_of_day_when_the_clocks_change(first):
+    days = pd.date_range(first, periods=16, tz="Europe/Berlin", name="time")
+    observations = {"noise": 1, "time_unit": "days"}
+    result = assimilate(pd.Series(1.0, days[:12]), **WALK, observations=observations, horizon=4)
+    assert to_frame(result).index.equals(days)
+
+
+def test_dates_of_centuries_ago_survive_a_file(tmp_path):
+    years = pd.date_range("1659-01-01", periods=4, freq="YS", unit="s", name="time")
+    observations = {"noise": 1, "time_unit": "years"}
+    result = assimilate(pd.Series(1.0, years), **WALK, observations=observations, horizon=1)
+    result.to_netcdf(tmp_path / "run.nc")
+    with warnings.catch_warnings(action="ignore"), open_result(tmp_path / "run.nc") as reopened:
+        pd.testing.assert_frame_equal(to_frame(reopened), to_frame(result))
+        assert "forecast" in labels(plot(reopened))
+
+
+def test_one_row_is_forecast_step_by_step():
+    result = assimilate(pd.DataFrame({"time": [0], "y": [1]}), **WALK, horizon=7)
+    assert to_frame(result).index.tolist() == list(range(8))
+
+
+def test_slices_are_shown_or_refused_in_words():
+    result = assimilate(measurements(), **settings_for("enkf"))
+    assert to_frame(result.isel(component=[2])).columns[0] == "a"
+    assert to_frame(part := result.sel(time=slice(0.5, 1.2))).index.tolist() == [0.6, 0.8, 1.1]
+    assert "estimate" in labels(plot(part))
+    unfit = [result.isel(component=0), result.sel(quantile=0.5), result.isel(time=slice(0))]
+    for show, parts in {
+        to_frame: unfit,
+        plot: [*unfit, result.isel(component=[1]), result[["mean"]]],
+    }.items():
+        for part in parts:
+            with pytest.raises(EnkfError, match="select"):
+                show(part)

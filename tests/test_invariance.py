@@ -86,3 +86,8 @@ def test_finite_differences_at_any_offset_and_spread(state, spread, offset):
         lambda y: offset + np.sin(y), np.array([state]) * 1.0, np.array([spread])
     )
     assert derivative.item() == pytest.approx(np.cos(state), abs=2e-6)
+
+
+def test_finite_differences_of_a_steep_function_at_a_large_offset():
+    state = np.array([1e9])
+    assert linearise(lambda y: np.exp(y - 1e9), state, np.array([0.3]))[1] == pytest.approx(1, 1e-4)

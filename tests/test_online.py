@@ -1,6 +1,8 @@
 """A filter in the user's own loop."""
 
+import copy
 import gc
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -236,3 +238,66 @@ def test_the_sample_of_an_endless_run_keeps_to_its_budget():
     assert result["sample_time"].values.tolist() == list(range(570, 600))
     assert_allclose(result["sample"].mean("member"), result["mean"][-30:])
     assert result.sizes["time"] == 600
+
+
+ANIMALS = {
+    "model": {"name": lambda t, y: 0 * y, "size": 2, "dt": 1, "names": ["hare", "lynx"]},
+    "observations": {"noise": 1e-3},
+}
+ROW = pd.Series({"lynx": 1.0, "Hare": 20.0})
+
+
+@pytest.mark.parametrize(
+    "row", [ROW, dict(ROW), ROW.to_frame().T, ROW.rename_axis("s").to_xarray()]
+)
+@pytest.mark.parametrize(
+    "more", [{}, {"columns": ["Hare", "lynx"]}, {"operator": "components", "components": [1, 0]}]
+)
+def test_labels_come_before_position(row, more):
+    f = OnlineFilter(**ANIMALS | {"observations": ANIMALS["observations"] | more})
+    f.update(row)
+    assert f.mean == pytest.approx([20, 1], abs=0.01)
+
+
+def test_members_labelled_in_another_order_are_refused(tmp_path):
+    members = pd.DataFrame({"lynx": [1.0, 2], "hare": [20.0, 22]})
+    members.to_csv(tmp_path / "named.csv", index=False)
+    for given in (members, tmp_path / "named.csv"):
+        with pytest.raises(EnkfError, match="put them in the model's order"):
+            OnlineFilter(**ANIMALS, initial={"members": given})
+    f = OnlineFilter(**ANIMALS, initial={"members": members[["hare", "lynx"]]})
+    assert f.mean.tolist() == [21, 1.5]
+    with pytest.raises(EnkfError, match="put them in the model's order"):
+        f.members = members
+    pd.DataFrame(members.values).to_csv(tmp_path / "numbered.csv", index=False)
+    with pytest.warns(UserWarning, match="if it is a header"):
+        OnlineFilter(**ANIMALS, initial={"members": tmp_path / "numbered.csv"})
+
+
+def test_a_year_given_as_model_time_is_warned_of(recwarn):
+    f = OnlineFilter(**WALK | {"observations": {"noise": 1, "time_origin": 1900}})
+    f.predict(1), f.update([pd.NA])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="if it is a time of your data, give 2"):
+        f.predict(1902)
+
+
+def test_model_noise_that_an_assignment_discards_is_warned_of(recwarn):
+    f = OnlineFilter(model=None, model_noise=1, initial={"centre": [0]})
+    f.predict(1)
+    f.members = 2 * f.members
+    assert not recwarn
+    f.predict(2)
+    with pytest.warns(UserWarning, match="assign them before predict"):
+        f.members = np.ones((32, 1))
+
+
+def test_a_copy_runs_apart_and_a_pickle_is_refused():
+    f = OnlineFilter(**WALK)
+    twin = copy.deepcopy(f)
+    f.predict(3)
+    assert twin.time == 0
+    twin.predict(3)
+    assert_array_equal(twin.members, f.members)
+    with pytest.raises(TypeError, match=r"initial\.resume"):
+        pickle.dumps(f)

@@ -146,3 +146,18 @@ def test_two_precise_sensors_on_one_component_with_additive_inflation(name):
     *_, likelihood = exact_smoother([[1]], [[1], [1]], [[0]], [0], [[4]], 1e-9, data)
     assert result["log_likelihood"].item() == pytest.approx(likelihood, abs=1e-5)
     assert result["mean"][1].item() == pytest.approx(1, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("name", "std", "is_beyond"),
+    [("etkf", 1e3, False), ("etkf", 1e9, True), ("ekf", 1, False), ("ekf", 1e3, True)],
+)
+def test_a_ratio_beyond_a_methods_digits_is_warned_of(name, std, is_beyond, recwarn):
+    assimilate(
+        frame([[1e-9]]),
+        model={"name": still, "size": 1, "dt": 1},
+        initial={"member_std": std},
+        observations={"noise": 1e-9},
+        filter={"name": name},
+    )
+    assert any("rounding may spoil" in str(warning.message) for warning in recwarn) == is_beyond

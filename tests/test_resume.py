@@ -44,6 +44,12 @@ def test_halves_of_a_record(name, repeats, tmp_path, recwarn):
     assert not [warning for warning in recwarn if "skipped" in str(warning.message)]
 
 
+def test_a_half_of_one_row():
+    settings, data = settings_for("enkf"), measurements()
+    second = assimilate(data, **resumed(settings, assimilate(data[:1], **settings)))
+    assert_continues(second, assimilate(data, **settings))
+
+
 @pytest.mark.parametrize("name", ["enkf", "ekf_all"])
 def test_a_run_for_each_row_replaces_its_own_file(name, tmp_path):
     settings, data, path = settings_for(name) | {"horizon": 1}, measurements(), tmp_path / "run.nc"

@@ -1,6 +1,6 @@
 """Settings that hold numbers: one, a list of them, or the path of a .npy or .csv file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from pathlib import Path, PurePath
 from typing import Annotated, Any
@@ -22,8 +22,8 @@ LARGEST_LISTED = 100_000  # Numbers. A larger `LargeMatrix` is not copied into t
 class InMemory:
     """A user's object in place of a file."""
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
+    def __init__(self, content: Any, labels: Sequence[str] = ()) -> None:
+        self.content, self.labels = content, labels
 
     def __repr__(self) -> str:
         return f"<{type(self.content).__name__}>"
@@ -109,15 +109,25 @@ Matrix = Annotated[Rows, PlainValidator(_matrix)]
 def _large_matrix(value: Any) -> Any:
     if isinstance(value, InMemory):
         return value
-    if not hasattr(value, "shape") or np.size(value) <= LARGEST_LISTED:
+    labels = [name for name in getattr(value, "columns", ()) if isinstance(name, str)]
+    if not hasattr(value, "shape") or (np.size(value) <= LARGEST_LISTED and not labels):
         return _matrix(np.asarray(value) if hasattr(value, "shape") else value)
     array = np.array(value)
     if array.ndim != 2 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise ValueError("it must be a matrix of finite numbers")
-    return InMemory(array.astype(np.float64, copy=False))
+    return InMemory(array.astype(np.float64, copy=False), labels)
 
 
 LargeMatrix = Annotated[Any, PlainValidator(_large_matrix)]
+
+
+def column_labels(value: Rows | InMemory) -> Sequence[str]:
+    """Those of a DataFrame, or a CSV file's header."""
+    if isinstance(value, str) and value.lower().endswith(".csv"):
+        from enkfpaper.base.delimited import read_table
+
+        return [name for name in read_table(Path(value)).cells if isinstance(name, str)]
+    return value.labels if isinstance(value, InMemory) else ()
 
 
 def as_matrix(value: Rows | InMemory) -> Array:

@@ -28,7 +28,7 @@ def resolve(
     scenario = Scenario.build(settings, built)
     for model in (scenario.model, scenario.forecast_model):
         check_dimension(model)
-    scenario.initial.check(scenario.model.dimension, scenario.has_truth)
+    scenario.initial.check(scenario.model, scenario.has_truth)
     _check_size(scenario)  # Before the others, because they allocate.
     model, wrong = scenario.model, scenario.forecast_model
     for key in ("dimension", "dt"):

@@ -9,10 +9,12 @@ from pydantic import Field, PlainValidator
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.covariances import std_and_correlation_root, symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
-from enkfpaper.base.numbers import InMemory, LargeMatrix, Sizes, as_matrix, as_sizes
+from enkfpaper.base.numbers import InMemory, LargeMatrix, Sizes, as_matrix, as_sizes, column_labels
+from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.filters.problem import Start
 from enkfpaper.models.base import InitialLaw, Model
+from enkfpaper.models.naming import refuse_other_order
 
 SPREADS = ("member_std", "covariance", "members")  # Three ways of saying one thing.
 
@@ -74,8 +76,8 @@ class Initial(Settings):
         members = law.truth_std if like_truth else law.member_std
         return law._replace(member_std=self.member_factor * members)
 
-    def check(self, size: int, has_truth: bool) -> None:
-        """`size` is the model's dimension."""
+    def check(self, model: Model, has_truth: bool) -> None:
+        size = model.dimension
         given = [key for key in SPREADS if getattr(self, key) is not None]
         if self.members is not None and self.centre is not None and not has_truth:
             given.append("centre")
@@ -85,6 +87,7 @@ class Initial(Settings):
             with within(f"initial.covariance = {brief(self.covariance)}: "):
                 symmetric(as_matrix(self.covariance), size, "the model has as many components")
                 _ = self._correlated
+            refuse_other_order(model, column_labels(self.covariance), "initial.covariance")
         if self.members is not None:
             count, length = as_matrix(self.members).shape
             if length != size or count < 2:
@@ -92,6 +95,13 @@ class Initial(Settings):
                 raise ConfigError(
                     f"initial.members has {count} rows of {length}: give at least 2 members, each "
                     f"a row of the model's {size} components{hint}"
+                )
+            refuse_other_order(model, column_labels(self.members), "initial.members")
+            is_csv = isinstance(self.members, str) and self.members.lower().endswith(".csv")
+            if is_csv and np.array_equal(as_matrix(self.members)[0], np.arange(size)):
+                warn(
+                    f"the first row of {self.members} counts from 0, and is taken as a member; if "
+                    "it is a header, remove it"
                 )
 
     def start(self, mean: Array, std: Array) -> Start:

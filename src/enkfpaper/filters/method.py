@@ -53,6 +53,8 @@ class Method(ABC):
     """
 
     diagnostics: ClassVar[Mapping[str, str]] = {}  # The meaning of each of its cycles' diagnostics.
+    # The most that a forecast's standard deviation may be over the noise's, before digits are lost.
+    safe_ratio = math.inf
     state: State
 
     def __init__(self, problem: Problem) -> None:

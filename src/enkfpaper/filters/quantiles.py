@@ -31,11 +31,11 @@ def sample_quantiles(members: Array, weights: Array | None, levels: Array) -> Ar
 def mixture_quantiles(members: Array, weights: Array | None, stds: Array, levels: Array) -> Array:
     """Of (n, K, d) members plus normal noise with these (n, d) standard deviations."""
     times, count, size = members.shape
-    centres = members.transpose(0, 2, 1).reshape(-1, count)
+    centres = np.ascontiguousarray(members.transpose(0, 2, 1)).reshape(-1, count)
     shares = np.full((times, count), 1 / count) if weights is None else weights
     shares, stds = shares.repeat(size, axis=0), stds.reshape(-1, 1)
     mean = np.vecdot(shares, centres)[:, None]
-    scaled = np.ascontiguousarray((centres - mean) / stds)
+    scaled = (centres - mean) / stds
     roots = np.column_stack([_mixture_quantile(scaled, shares, level) for level in levels])
     return (mean + stds * roots).reshape(times, size, -1).swapaxes(1, 2)
 

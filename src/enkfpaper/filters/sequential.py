@@ -116,6 +116,7 @@ class Sequential(Method):
 class SequentialEnsemble(Sequential):
     """A subclass gives `update`."""
 
+    safe_ratio = 1e13  # The members are added to their increments, in 16 digits.
     state: Ensemble
 
     def __init__(self, settings: EnsembleSettings, problem: Problem) -> None:

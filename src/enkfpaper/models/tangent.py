@@ -66,15 +66,19 @@ def _differences(function: Function, state: Array, steps: Array, components: Ind
 
 
 def _value_and_rounding(function: Function, state: Array, steps: Array) -> tuple[Array, Array]:
-    """Both (p,). The rounding is measured along a line so short that nothing else bends it.
-
-    The line crosses a point at which float32 rounds the other way, to show up a model in float32.
-    """
+    """Both (p,). The rounding is measured along a line so short that nothing else bends it."""
+    line = LINE * steps * np.cos(np.arange(len(state)))
+    # A second line crosses a point at which float32 rounds the other way: a model that works in
+    # float32 jumps there. At a large offset that point is far off, so nothing but a jump counts.
     mantissas, exponents = np.frexp(state)
     boundary = np.ldexp((np.floor(mantissas * 2**24) + 0.5 * (state != 0)) / 2**24, exponents)
-    line = boundary + LINE * steps * np.cos(np.arange(len(state)))
-    values = function(np.concatenate([state[None], line]))
-    roughness = np.nan_to_num(np.abs(np.diff(values[1:], 4, axis=0)).max(axis=0) / 3, posinf=0)
+    values = function(np.concatenate([state[None], state + line, boundary + line]))
+    near, across = values[1 : 1 + len(line)], values[1 + len(line) :]
+    bends = np.abs(np.diff(across, 2, axis=0))
+    jump, beside = bends[2:4].min(axis=0), bends[[0, 1, 4, 5]].max(axis=0)
+    is_jump = jump > 1000 * (beside + EPSILON * np.abs(across).max(axis=0))
+    roughness = np.abs(np.diff(near, 4, axis=0)).max(axis=0) / 3
+    roughness = np.nan_to_num(np.maximum(roughness, np.where(is_jump, jump, 0)), posinf=0)
     is_single = (values == values.astype(np.float32)).all(axis=0)
     precision = np.where(is_single, np.finfo(np.float32).eps, EPSILON)
     return values[0], np.maximum(roughness, precision * np.abs(values[0]))

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from enkfpaper.stages.frames import check_is_run
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.stages.given_run import given_run
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +37,13 @@ def plot(result: "xr.Dataset", title: str = "") -> "Figure":
     from enkfpaper.plots.scenario import scenario_figure
     from enkfpaper.stages.scores import score
 
-    check_is_run(result, "plot")
+    result = given_run(result, "plot")
+    needed = {"plotted", "plotted_members", "component_spread", "spread"}
+    components = result["component"].to_numpy().tolist()
+    if needed - set(result.variables) or components != list(
+        range(max(result["plotted"].max().item() + 1, len(components)))
+    ):
+        raise ConfigError("plot needs all of a run's variables and components; select only times")
     scores = result if "truth" in result.data_vars else score(result, None)
     with mpl.rc_context():
         figure = scenario_figure(title, result, result.data_vars.get("truth"), scores)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.errors import ConfigError
+from enkfpaper.stages.given_run import given_run
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,16 +23,6 @@ OF_COMPONENTS = {
     "truth": "_truth",
 }
 OF_PARAMETERS = {"parameter_mean": "", "parameter_spread": "_spread"}
-
-
-def check_is_run(result: Any, caller: str) -> None:
-    if "mean" not in getattr(result, "data_vars", ()) or "settings" not in result.attrs:
-        raise ConfigError(
-            f"{caller} needs a run: a result of assimilate, twin_experiment or an OnlineFilter, or "
-            "open_result of a file in results/runs"
-        )
-    if "time" not in result.dims:
-        raise ConfigError(f"{caller} needs the dimension time; select with a list or a slice")
 
 
 def to_frame(result: "xr.Dataset") -> "pd.DataFrame":
@@ -61,7 +51,7 @@ def to_frame(result: "xr.Dataset") -> "pd.DataFrame":
     """
     import pandas as pd
 
-    check_is_run(result, "to_frame")
+    result = given_run(result, "to_frame")
     indices, rows, times = _rows(result)
     columns = list(_columns(result, indices, rows))
     counts: Counter[str] = Counter()
@@ -69,7 +59,7 @@ def to_frame(result: "xr.Dataset") -> "pd.DataFrame":
     for name, values in columns:  # Two sensors may have one name.
         counts[name] += 1
         table[name if counts[name] == 1 else f"{name}.{counts[name]}"] = values
-    return pd.DataFrame(table, _index(result, times))
+    return pd.DataFrame(table, _index(result, times, len(rows)))
 
 
 def _rows(result: "xr.Dataset") -> tuple[Indices, Indices, NDArray[Any]]:
@@ -120,7 +110,8 @@ def _columns(result: "xr.Dataset", indices: Indices, rows: Indices) -> Iterator[
             yield from ((name + suffix, values[:, i]) for suffix, values in arrays.items())
 
 
-def _index(result: "xr.Dataset", times: NDArray[Any]) -> "pd.Index":
+def _index(result: "xr.Dataset", times: NDArray[Any], given: int) -> "pd.Index":
+    """The first `given` times are the user's own."""
     import pandas as pd
 
     from enkfpaper.observing.data.clock import Clock
@@ -134,4 +125,17 @@ def _index(result: "xr.Dataset", times: NDArray[Any]) -> "pd.Index":
     index = pd.DatetimeIndex(times, name=clock.name)
     if clock.utc_offset is not None:
         index = index.tz_localize(datetime.timezone(datetime.timedelta(seconds=clock.utc_offset)))
-    return index.tz_convert(clock.zone) if clock.zone else index
+    if not clock.zone:
+        return index
+    index = index.tz_convert(clock.zone)
+    # Daily data keep their time of day when the clocks change, and so should their forecast.
+    later = pd.DatetimeIndex(times[given:], name=clock.name)
+    if (
+        given
+        and not ((later - index[given - 1].tz_localize(None)) % pd.Timedelta(days=1))
+        .to_numpy()
+        .any()
+    ):
+        on_the_clock = later.tz_localize(clock.zone, np.ones(len(later), bool), "shift_forward")
+        return index[:given].append(on_the_clock)
+    return index

@@ -1,7 +1,8 @@
 """The filter that a user steps from their own loop."""
 
+import copy
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.files import stamped
+from enkfpaper.base.progress import warn
 from enkfpaper.filters.states import State
 
 if TYPE_CHECKING:
@@ -27,7 +29,8 @@ class OnlineFilter:
         Keep only so many of the latest recorded times, so that memory stays flat.
     **settings
         A scenario's keys, as for `assimilate`. With ``model=None`` you move the members: call
-        `predict`, then assign `members`, then call `update`.
+        `predict`, then assign `members`, then call `update`. To have `predict` add
+        ``model_noise`` to your members, assign them before it.
 
     Examples
     --------
@@ -59,11 +62,15 @@ class OnlineFilter:
         if earlier:
             self._names = earlier.sensor_names(self._names, scenario)
         self._lent: Array | None = None  # What `members` gave, which the user may have changed.
+        self._has_unread_noise = (
+            False  # Without a model: from `predict` until the members are used.
+        )
 
     def predict(self, time: Any) -> None:
         """Move on to this model time, or to the step nearest to it.
 
-        With ``observations.time_unit`` it may be a date.
+        A number is always model time, which is 0 at ``observations.time_origin``. With
+        ``observations.time_unit`` it may be a date.
         """
         self._take_back()
         later = self._time.moved_to(time)
@@ -71,6 +78,8 @@ class OnlineFilter:
         if duration is not None and later.time > duration * (1 + 1e-12):
             raise ConfigError(f"time = {time} is beyond duration = {duration:g}; remove that")
         self._stepper.predict(later.step)
+        is_noisy = not self._stepper.has_model and np.any(self._scenario.sigma)
+        self._has_unread_noise = bool(is_noisy) and later.step > self._time.step
         self._time, self._lent = later, None
 
     def update(self, values: ArrayLike, noise: ArrayLike | None = None) -> None:
@@ -90,6 +99,7 @@ class OnlineFilter:
         rows = as_rows(values, noise, self._scenario, self._names)
         self._stepper.update(rows._replace(times=self._time.given))
         self._time, self._lent = self._time._replace(is_fixed=True), None
+        self._has_unread_noise = False
 
     def forecast(self, time: Any) -> "xr.Dataset":
         """The estimates and their quantiles from now to that time, at the data's own spacing.
@@ -147,6 +157,7 @@ class OnlineFilter:
         """
         if self._lent is None:
             self._lent = self._state().members[:, : self._size].copy()
+        self._has_unread_noise = False
         return self._lent
 
     @members.setter
@@ -154,7 +165,23 @@ class OnlineFilter:
         from enkfpaper.stages.online_input import as_members
 
         self._lent, count = None, len(self._stepper.method.state.members)
-        self._stepper.assign(as_members(members, (count, self._size)))
+        self._stepper.assign(as_members(members, count, self._scenario.model))
+        if self._has_unread_noise:
+            warn(
+                "these members replace those to which predict added model_noise, so that is lost; "
+                "assign them before predict, or add the noise yourself"
+            )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "an OnlineFilter is not pickled; save result().to_netcdf(path), and give that path as "
+            "initial.resume"
+        )
 
     def _state(self) -> State:
         self._take_back()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest
@@ -15,6 +16,8 @@ from enkfpaper.config.layering import as_tree
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.ekf import ExtendedKalman
+from enkfpaper.models.base import Model
+from enkfpaper.models.naming import components_named, refuse_other_order
 from enkfpaper.models.outside import OutsideModel
 from enkfpaper.observing.data.settings import StepByStep
 from enkfpaper.observing.observation_model import Rows
@@ -85,7 +88,7 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
     settings, order = scenario.observations, scenario.observation_model.order
     if not len(order):
         raise ConfigError("observations.operator is none, so there is nothing to update with")
-    row = _in_order(values, "values", names, len(order))
+    row = _in_order(values, "values", names, scenario)
     markers = [marker for marker in settings.missing if not isinstance(marker, str)]
     if markers:
         row = np.where(np.isin(row, markers), np.nan, row)
@@ -98,21 +101,52 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
     if noise is None:
         return Rows(row[None, order])
     is_one = not hasattr(noise, "keys") and np.ndim(noise) == 0
-    stds = _in_order([noise] * len(order) if is_one else noise, "noise", names, len(order))
+    stds = _in_order([noise] * len(order) if is_one else noise, "noise", names, scenario)
     if not (np.isnan(row) | ((stds > 0) & (stds < 1e100))).all():
         raise ConfigError(f"noise = {brief(noise)}: give each value a standard deviation above 0")
     variances = settings.variances_for(np.where(np.isnan(row), np.nan, stds), scenario.model.dt)
     return Rows(row[None, order], variances[None, order])
 
 
-def _in_order(given: Any, key: str, names: list[str] | None, count: int) -> Array:
-    has_labels = isinstance(given, pd.Series) and all(isinstance(n, str) for n in given.index)
-    if isinstance(given, Mapping) or (has_labels and names):
-        if not names:
-            raise ConfigError(f"{key} has names, and the sensors none; set observations.columns")
-        for name in dict(given).keys() - set(names):
+def _labelled(given: Any) -> dict[str, Any] | None:
+    """One row's values by their labels, if it has labels of text."""
+    if isinstance(given, xr.DataArray) and given.squeeze().ndim == 1:
+        given = given.squeeze().to_series()
+    if isinstance(given, pd.DataFrame) and 1 in given.shape:
+        given = given.iloc[0] if len(given) == 1 else given.iloc[:, 0]
+    is_text = isinstance(given, pd.Series) and all(isinstance(name, str) for name in given.index)
+    return dict(given.items()) if is_text or isinstance(given, Mapping) else None
+
+
+def _by_label(
+    labelled: dict[str, Any], key: str, names: list[str] | None, scenario: Scenario
+) -> list[Any] | None:
+    """In the order of the settings; None if the labels are neither sensors' nor components'."""
+    if names:
+        for name in labelled.keys() - set(names):
             raise ConfigError(f"{key} has no sensor {name}; {suggest(name, names)}")
-        given = [given.get(name) for name in names]
+        return [labelled.get(name) for name in names]
+    observations = scenario.observation_model
+    components = components_named(scenario.model, list(labelled), scenario.observations.radius)
+    if components is None or observations.picked is None:
+        return None
+    listed = observations.picked[np.argsort(observations.order)].tolist()
+    if not set(components) <= set(listed):
+        raise ConfigError(
+            f"{key} has the labels {brief(list(labelled))}, of other components than the operator "
+            "observes; set observations.components to them"
+        )
+    by_component = dict(zip(components, labelled.values(), strict=True))
+    return [by_component.get(component) for component in listed]
+
+
+def _in_order(given: Any, key: str, names: list[str] | None, scenario: Scenario) -> Array:
+    """Labels come before position, as in a file."""
+    count, labelled = scenario.observation_model.operator.size, _labelled(given)
+    ordered = None if labelled is None else _by_label(labelled, key, names, scenario)
+    if ordered is None and isinstance(given, Mapping):
+        raise ConfigError(f"{key} has names, and the sensors none; set observations.columns")
+    given = given if ordered is None else ordered
     numbers = as_numbers(given, key)
     if numbers.size != count or numbers.squeeze().ndim > 1:
         raise ConfigError(
@@ -122,7 +156,10 @@ def _in_order(given: Any, key: str, names: list[str] | None, count: int) -> Arra
     return numbers.ravel()
 
 
-def as_members(members: Any, shape: tuple[int, ...]) -> Array:
+def as_members(members: Any, count: int, model: Model) -> Array:
+    shape = count, model.dimension
+    if isinstance(members, pd.DataFrame):
+        refuse_other_order(model, list(members), "members")
     numbers = as_numbers(members, "members")
     if numbers.shape != shape:
         hint = "; transpose it" if numbers.shape == shape[::-1] else ""
@@ -137,8 +174,10 @@ def as_numbers(given: Any, key: str) -> Array:
     if isinstance(given, np.ma.MaskedArray):
         given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
     try:
-        if np.asarray(given).dtype.kind not in "cmM":
-            return np.array(given, dtype=np.float64)
+        if (array := np.asarray(given)).dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        if array.dtype.kind not in "cmM":
+            return array.astype(np.float64, order="C")
     except (TypeError, ValueError):
         pass
     raise ConfigError(f"{key} = {brief(given)}: give real numbers")

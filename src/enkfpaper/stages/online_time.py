@@ -54,6 +54,7 @@ class Timekeeper(NamedTuple):
             if number.size != 1 or not math.isfinite(exact := number[0].item()):
                 raise ConfigError(f"time = {brief(time)}: give one finite number, or a date")
             given = clock.user_time(number) if clock else number
+            self._warn_if_in_the_datas_units(exact)
         dt, has_warned = self.scenario.model.dt, self.has_warned
         step: Step = exact
         if not isinstance(self.scenario.model, OutsideModel):
@@ -70,6 +71,18 @@ class Timekeeper(NamedTuple):
             )
             has_warned = True
         return Timekeeper(self.scenario, clock, step, given, True, has_warned)
+
+    def _warn_if_in_the_datas_units(self, time: float) -> None:
+        """As 1901 is, for a clock that starts in 1900."""
+        clock = self.clock
+        if clock is None or clock.has_dates or clock.origin <= 0:
+            return
+        meant = (time - clock.origin) / clock.unit
+        if 0 <= meant - self.time < (time - self.time) / 2:
+            warn(
+                f"time = {time:g} is taken as model time, which is 0 at observations.time_origin "
+                f"= {clock.origin:g}; if it is a time of your data, give {meant:g}"
+            )
 
     def _from_date(self, date: Any) -> tuple[float, NDArray[Any], Clock]:
         """Its model time, its own form, and the clock. It is read as a file's date would be."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.progress import warn
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
@@ -116,7 +117,14 @@ class Recorder:
         keep, cycles = self.columns.extend, [w.cycle for w in block]
         predictions, count = [w.prediction for w in block], self.observations.operator.size
         keep({"analysis_step": np.array([cycle.stop.step for cycle in cycles])})
-        keep(statistics.of_analyses(cycles, predictions, self.size, count))
+        analyses = statistics.of_analyses(cycles, predictions, self.size, count)
+        if analyses.pop("forecast_over_noise").max() > self.method.safe_ratio:
+            warn(
+                f"a forecast's standard deviation is over {self.method.safe_ratio:.0e} times the "
+                "noise's, so rounding may spoil the estimates that follow; lower the initial "
+                "spread, or raise observations.noise"
+            )
+        keep(analyses)
         if not self.observations.continuous:
             keep({"log_likelihood": np.array([cycle.log_likelihood for cycle in cycles])})
         for name in self.method.diagnostics:

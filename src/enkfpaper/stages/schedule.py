@@ -13,11 +13,14 @@ from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.observations import BLOCK
 from enkfpaper.stages.used_data import UsedData
 
+FEW_STEPS = 100  # Until the data have a spacing, so many are recorded one by one.
+
 
 def forecast_steps(scenario: Scenario, used: UsedData, start: int, end: int) -> Indices:
     """After `start`, at the data's own spacing, and up to `end`."""
-    spacing = None if scenario.observations.continuous else used.spacing()
-    spacing = spacing or scenario.observations.every
+    spacing = scenario.observations.every
+    if not (scenario.has_truth or scenario.observations.continuous):
+        spacing = used.spacing() or (1 if end - start <= FEW_STEPS else spacing)
     return np.append(np.arange(start + spacing, end, spacing), end)
 
 

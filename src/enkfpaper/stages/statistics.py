@@ -96,6 +96,7 @@ def of_analyses(
     return {
         "prior_mean": prior_means[:, :size],
         "prior_spread": np.sqrt(prior_variances[:, :size]),
+        "forecast_over_noise": np.sqrt(filled(variances / added).max(axis=1)),
         "innovation": innovations,
         "innovation_variance": filled(variances).sum(axis=1) / counts + mean_added,
         "innovation_ratio": np.sqrt(squares / counts),

@@ -9,12 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.delimited import same_name
 from enkfpaper.base.errors import ConfigError, brief, within
 from enkfpaper.base.numbers import InMemory
 from enkfpaper.base.progress import warn
 from enkfpaper.models.base import Model
-from enkfpaper.models.function import FunctionModel
+from enkfpaper.models.naming import components_named
 from enkfpaper.observing.data.clock import Clock, model_times
 from enkfpaper.observing.data.from_netcdf import CLASSIC, HDF5, from_dataset, from_netcdf
 from enkfpaper.observing.data.from_table import from_csv, from_frame
@@ -131,16 +130,13 @@ def _order(
             "or list the observed ones as observations.components"
         )
     labels = raw.components
-    named = model.names if isinstance(model, FunctionModel) else None
-    titles = dict(enumerate(named or [])) or model.plotted(settings.radius)
-    known = {same_name(title): index for index, title in titles.items()}
-    plain = [same_name(re.split(r"[(\[]", name)[0]) for name in raw.names]
     if not isinstance(operator, Components):
         if labels is not None and not np.array_equal(labels, np.arange(count)):
             raise ConfigError("its columns are labelled as components; use the operator components")
         return observation_model.order
-    if labels is None and plain and not settings.columns and set(plain) <= known.keys():
-        labels = np.array([known[name] for name in plain], dtype=np.float64)
+    named = None if settings.columns else components_named(model, raw.names, settings.radius)
+    if labels is None and named is not None:
+        labels = np.array(named, dtype=np.float64)
     if labels is None:
         return observation_model.order
     if not np.array_equal(np.sort(labels), operator.components):
