@@ -51,8 +51,15 @@ rng = np.random.Generator(np.random.SFC64(0))
 state = float(sys.argv[1]) * rng.standard_normal((1024, 960))
 data = Observation(np.arange(960), np.zeros(960), 0.02, continuous=True)
 enkf = EnKF(members=1024, additive_inflation=0.00025)
+analyse = lambda: enkf.analyse(state, data, rng)
+if not hasattr(enkf, "analyse"):  # Settings now build the method that runs.
+    from enkfpaper.config.consistency import resolve
+    from enkfpaper.filters.states import Ensemble
+    scenario = resolve({"filter": enkf, "observations": {"time": "continuous"}})
+    method = enkf.method_for(scenario.problem(state[0], state[0]))
+    analyse = lambda: method.update(prior := Ensemble(state, 1024), prior, data)
 calls = [
-    lambda: enkf.analyse(state, data, rng),
+    analyse,
     lambda: rng.standard_normal(state.shape) @ (state.T @ state),
 ]
 ticks = []

@@ -45,7 +45,8 @@ class Gain:
         shift = self.inflation + self.noise
         right: Array | None
         if self.gram.shape == (1, 1) and not self.in_ensemble_space:  # One value needs no solver.
-            left, right = innovations / (self.gram.item() + shift), self.observed.T
+            # By the reciprocal, which rounds as LAPACK does.
+            left, right = innovations * (1 / (self.gram.item() + shift)), self.observed.T
             increments = left * self.basis
         elif is_ill_conditioned(self.gram, shift):
             singular = Singular.of(self.observed / shift**0.5)
