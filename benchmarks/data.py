@@ -26,7 +26,7 @@ def measure(values):
         frame.add_prefix("gauge").to_csv(path := Path(folder, "data.csv"))
         settings = {
             "duration": rows,
-            "model": {"name": "linear", "matrix": -np.eye(SENSORS), "dt": 1},
+            "model": {"name": "linear", "matrix": -0.1 * np.eye(SENSORS), "dt": 1},
             "model_noise": 0.5,
             "observations": {"file": path, "time_unit": "hours", "noise": 1},
             "filter": {"members": 10},

@@ -269,6 +269,8 @@ def test_members_labelled_in_another_order_are_refused(tmp_path):
     assert f.mean.tolist() == [21, 1.5]
     with pytest.raises(EnkfError, match="put them in the model's order"):
         f.members = members
+    with pytest.raises(EnkfError, match=r"has 1 columns, and model\.names 2"):
+        OnlineFilter(model={"name": None, "names": ["a", "b"]}, initial={"members": [[1], [2]]})
     pd.DataFrame(members.values).to_csv(tmp_path / "numbered.csv", index=False)
     with pytest.warns(UserWarning, match="if it is a header"):
         OnlineFilter(**ANIMALS, initial={"members": tmp_path / "numbered.csv"})

@@ -21,6 +21,10 @@ def components_named(model: Model, labels: Sequence[object], radius: float = 5) 
 
 def refuse_other_order(model: Model, labels: Sequence[object], key: str) -> None:
     """For the labels on the columns of members, which are taken by position."""
+    if isinstance(model, SizedModel) and model.names and len(model.names) != model.size:
+        raise ConfigError(
+            f"{key} has {model.size} columns, and model.names {len(model.names)}; give one for each"
+        )
     components = components_named(model, labels)
     if components is not None and components != list(range(len(components))):
         raise ConfigError(

@@ -91,14 +91,15 @@ def _draw_component(axes: Axes, run: xr.Dataset, index: int) -> None:
 
 
 def _draw_band(axes: Axes, run: xr.Dataset, quantiles: Array, colour: str, of: str) -> Array:
-    """Between the outermost of the (time, quantile) values. Returns those after the first data."""
+    """Between the outermost of the (time, quantile) values. Returns those to keep in view."""
     levels = run["quantile"].to_numpy()
     if len(levels) > 1:
         band = axes.fill_between(along(run["mean"]), quantiles[:, 0], quantiles[:, -1])
         label = f"{100 * (levels[-1] - levels[0]):.6g}% {of}"
         band.set(color=colour, alpha=0.4, linewidth=0, label=label)
     first = run["row_time"].to_numpy()[0] if "measured" in run else -np.inf
-    return quantiles[run["time"].to_numpy() > first]
+    is_later, widths = run["time"].to_numpy() > first, np.nan_to_num(np.ptp(quantiles, axis=1))
+    return quantiles[is_later | (widths < 2 * widths[is_later].max(initial=0))]
 
 
 def _draw_estimates(axes: Axes, run: xr.Dataset, index: int, to_units: Any) -> list[Array]:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError, brief, suggest
+from enkfpaper.base.errors import ConfigError, brief, suggest, within
 from enkfpaper.base.restart import opened
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.initial import Initial
@@ -56,7 +56,8 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
 
 
 def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    initial = Initial(**as_tree(settings.get("initial"), "initial"))
+    with within("initial."):
+        initial = Initial(**as_tree(settings.get("initial"), "initial"))
     size = block.get("size") or initial.size()
     if size is None and initial.resume is not None:
         with opened(initial.resume) as run:
