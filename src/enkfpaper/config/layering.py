@@ -60,6 +60,15 @@ def _priors(old: Tree, new: Tree) -> Tree:
     return priors
 
 
+def _without_other_form(old: Tree, new: Tree) -> Tree:
+    """A transition matrix inherits neither an equation's matrix nor its dt, and the reverse."""
+    is_linear = str(new.get("name", old.get("name"))).lower() == "linear"
+    was_map, is_map = (not is_null(block.get("transition")) for block in (old, new))
+    if not is_linear or was_map == is_map or not (is_map or "matrix" in new):
+        return old
+    return {key: value for key, value in old.items() if key not in ("matrix", "transition", "dt")}
+
+
 def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:
     """Key by key."""
     result = dict(settings)
@@ -73,6 +82,8 @@ def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:
             if key in REGISTRIES and "name" in new and old.keys() > {"name"}:
                 with within(f"{key}."):
                     old = REGISTRIES[key].inherited(old, new["name"])
+            if key in ("model", "forecast_model"):
+                old = _without_other_form(old, new)
             alternatives = ALTERNATIVES.get(key, ())
             if any(not is_null(new.get(name)) for name in alternatives):
                 old = {name: value for name, value in old.items() if name not in alternatives}

@@ -1,31 +1,48 @@
 """A linear model, on which the Kalman filter is exact."""
 
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.settings import is_null, optional
 from enkfpaper.models.base import Model
+
+ROTATION: list[list[float]] = [[0, 1], [-1, 0]]
 
 
 class Linear(Model):
-    """du/dt = M u. This drift is solved exactly; any model noise is added after each step."""
+    """du/dt = M u, whose drift alone is solved exactly; or the map u(t + dt) = F u(t)."""
 
-    matrix: list[list[float]] = Field(default=[[0, 1], [-1, 0]], description="M, by rows.")
+    matrix: list[list[float]] = Field(default=ROTATION, description="M, by rows.")
+    transition: list[list[float]] | None = optional(
+        None, "F, by rows, in place of `matrix`. `dt` is then 1 by default."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _steps_by_one(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return values if is_null(values.get("transition")) else {"dt": 1} | values
 
     @model_validator(mode="after")
     def _is_square(self) -> Self:
-        if {len(row) for row in self.matrix} != {len(self.matrix)}:
-            raise ValueError(f"matrix = {self.matrix}: give as many rows as columns")
+        if self.transition is not None and self.matrix != ROTATION:
+            raise ValueError("matrix, transition: these are two forms of one thing; keep one")
+        key = "matrix" if self.transition is None else "transition"
+        if {len(row) for row in getattr(self, key)} != {self.dimension}:
+            raise ValueError(f"{key} = {brief(getattr(self, key))}: give as many rows as columns")
         return self
 
     @property
     def dimension(self) -> int:
-        return len(self.matrix)
+        return len(self.matrix if self.transition is None else self.transition)
 
     def tendency(self, ensemble: Array) -> Array:
+        if self.transition is not None:
+            raise ConfigError("a model with a transition matrix has no tendency; use advance")
         return ensemble @ np.transpose(self.matrix)
 
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
@@ -36,6 +53,8 @@ class Linear(Model):
 
     @cached_property
     def step_matrix(self) -> Array:
+        if self.transition is not None:
+            return np.array(self.transition)
         from scipy.linalg import expm
 
         return expm(self.dt * np.array(self.matrix))
