@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from enkfpaper.base.numbers import Sizes
+from enkfpaper.base.numbers import Matrix, Sizes
 from enkfpaper.base.settings import Settings, optional
 
 
@@ -21,6 +21,9 @@ class Run(Settings):
     horizon: float = optional(0, "Forecast this far beyond the last observation.", ge=0)
     model_noise: Sizes = optional(
         0, "σ in du = F dt + σ dW, or one for each component; in the truth and the members."
+    )
+    model_covariance: Matrix | None = optional(
+        None, "In place of `model_noise`: the full covariance Q that a unit of time adds."
     )
 
 

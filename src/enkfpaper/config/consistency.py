@@ -82,8 +82,9 @@ def probe_user_code(scenario: Scenario) -> None:
     for key in models.values():
         with within(f"{key}: "):
             probe_model(getattr(scenario, key), centre, std, scenario.steps or MAX_STEPS)
-    for key in models.values() if np.any(scenario.sigma) else ():
-        warn_of_coarse_noise(getattr(scenario, key), 0 * centre + scenario.sigma, centre)
+    if scenario.noise is not None:
+        for key in models.values():
+            warn_of_coarse_noise(getattr(scenario, key), scenario.noise.std, centre)
     with within(f"filter {type(scenario.filter).__name__}: "):
         probe_filter(scenario.filter, scenario.problem(law.centre, law.member_std))
 

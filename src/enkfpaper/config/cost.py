@@ -84,7 +84,8 @@ def run_cost(scenario: Scenario) -> Cost:
         algebra += analyses * passes * rows * d * (1e-8 + 5e-10 * min(rows, p))
     if scenario.estimate:  # Each member has a model of its own.
         stepping = rows * (_stepping_seconds(scenario, 1, steps) + 1e-3 * analyses)
-    if scenario.model_noise and not isinstance(scenario.filter, EnsembleSettings):
+    has_noise = scenario.model_noise or scenario.model_covariance
+    if has_noise and not isinstance(scenario.filter, EnsembleSettings):
         algebra += 5e-10 * steps * rows**2 * d  # A full C is carried step by step.
     return Cost(
         BASE_MB + 8e-6 * numbers + 4 * samples,

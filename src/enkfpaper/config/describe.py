@@ -59,6 +59,8 @@ def describe(settings: Mapping[str, Any]) -> str:
     parts = [_short(model["name"])]
     if "model_noise" in settings:
         parts.append(_size("σ", settings["model_noise"]))
+    if "model_covariance" in settings:
+        parts.append("full Q")
     parts.append(_short(method["name"]) + " with another model" * ("forecast_model" in settings))
     if "members" in method:
         parts.append(f"K = {method['members']}")

@@ -28,6 +28,7 @@ KEYS = (*Run.model_fields, *REGISTRIES, *BLOCKS, "estimate")
 DEFAULTS: Tree = {"model": {"name": "navier_stokes"}, "filter": {"name": "enkf"}}
 # Ways of saying one thing, so that a later one replaces an earlier.
 ALTERNATIVES = {"observations": ("noise", "covariance", "noise_columns"), "initial": SPREADS}
+MODEL_NOISES = ("model_noise", "model_covariance")
 
 
 def as_tree(value: object, key: str) -> Tree:
@@ -72,6 +73,8 @@ def _without_other_form(old: Tree, new: Tree) -> Tree:
 def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:
     """Key by key."""
     result = dict(settings)
+    if any(not is_null(changes.get(key)) for key in MODEL_NOISES):
+        result = {key: value for key, value in result.items() if key not in MODEL_NOISES}
     for key, change in changes.items():
         if key in ("estimate", "forecast_model") and is_null(change):
             result[key] = None

@@ -47,6 +47,7 @@ def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
     if has_truth:  # It is simulated again from time 0, and must be the same.
         yield "observations.file", observations["file"]
         yield "model_noise", settings.get("model_noise", 0)
+        yield "model_covariance", settings.get("model_covariance")
         yield from ((f"model.{key}", value) for key, value in model.items() if key != "name")
         yield from ((f"initial.{key}", settings["initial"][key]) for key in OF_THE_TRUTH)
 

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError, refuse_unknown_keys, within
-from enkfpaper.base.numbers import Numbers, as_matrix, as_sizes
+from enkfpaper.base.covariances import std_and_correlation_root, symmetric
+from enkfpaper.base.errors import ConfigError, brief, refuse_unknown_keys, within
+from enkfpaper.base.numbers import Numbers, Rows, as_matrix, as_sizes
 from enkfpaper.base.registry import Registry
 from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.config.blocks import Record, Run
@@ -19,13 +20,13 @@ from enkfpaper.config.layering import BLOCKS, DEFAULTS, KEYS, REGISTRIES, Tree, 
 from enkfpaper.filters.base import EnsembleSettings, Filter
 from enkfpaper.filters.problem import Problem
 from enkfpaper.models.base import InitialLaw, Model
-from enkfpaper.models.dynamics import Dynamics
+from enkfpaper.models.dynamics import Dynamics, ModelNoise
 from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.parameters import Prior
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.settings import Observations
 
-TRUTH_KEYS = ("seed", "duration", "horizon", "model", "model_noise")
+TRUTH_KEYS = ("seed", "duration", "horizon", "model", "model_noise", "model_covariance")
 USUAL_QUANTILES = [0.05, 0.5, 0.95]
 
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
@@ -48,6 +49,7 @@ class Scenario:
     duration: float | None  # None means to the end of the data.
     horizon: float
     model_noise: Numbers
+    model_covariance: Rows | None
     model: Model  # The truth's.
     forecast_model: Model  # The filter's: the same object, unless the config says otherwise.
     filter: Filter
@@ -143,16 +145,26 @@ class Scenario:
             self.model, np.array(law.centre), np.array(law.truth_std)
         )
 
-    @property
-    def sigma(self) -> Array | float:
-        return as_sizes(self.model_noise, self.model.dimension, "model_noise")
+    @cached_property
+    def noise(self) -> ModelNoise | None:
+        size = self.model.dimension
+        if self.model_covariance is None:
+            noise = ModelNoise(np.zeros(size) + as_sizes(self.model_noise, size, "model_noise"))
+        elif self.model_noise:
+            raise ConfigError("both model_noise and model_covariance are set; keep one")
+        else:
+            with within(f"model_covariance = {brief(self.model_covariance)}: "):
+                why = "the model has as many components"
+                matrix = symmetric(as_matrix(self.model_covariance), size, why)
+                noise = ModelNoise(*std_and_correlation_root(matrix))
+        return noise if noise.std.any() else None
 
     def problem(self, mean: Array | float, std: Array | float, threads: int = 1) -> Problem:
         """What the filter is told, given the (d,) initial law of the state."""
         means, stds = np.reshape([prior.law() for prior in self.estimate.values()], (-1, 2)).T
         inflation, start = self._inflation(), self.initial.start(np.asarray(mean), np.asarray(std))
         return Problem(
-            Dynamics(self.forecast_model, self.sigma, self.estimate, threads),
+            Dynamics(self.forecast_model, self.noise, self.estimate, threads),
             self.observation_model,
             start._replace(mean=np.append(start.mean, means), std=np.append(start.std, stds)),
             inflation if isinstance(inflation, float) else np.append(inflation, 0 * means),
@@ -181,6 +193,7 @@ class Scenario:
         optional = {
             "horizon": self.horizon,
             "model_noise": self.model_noise,
+            "model_covariance": self.model_covariance,
             "estimate": {name: prior.dump() for name, prior in self.estimate.items()},
         }
         return {

@@ -29,9 +29,9 @@ class SquareRootKalman(Sequential):
         dynamics = problem.dynamics
         super().__init__(problem, inflation, smoother_for(lag, dynamics.size, Rotation))
         self.noise_root = np.empty((0, dynamics.dimension))  # Of one step.
-        if dynamics.noise_std is not None:
-            noise_root = np.eye(dynamics.size, dynamics.dimension) * dynamics.noise_std[:, None]
-            self.noise_root = noise_root[dynamics.noise_std > 0]
+        if dynamics.noise is not None:
+            parameters = len(dynamics.priors)
+            self.noise_root = np.pad(dynamics.noise.root(dynamics.dt), [(0, 0), (0, parameters)])
         self.linear_steps = None
         if type(dynamics.model) is Linear and not dynamics.priors:
             steps = partial(_linear_steps, dynamics.model.step_matrix.T, self.noise_root)

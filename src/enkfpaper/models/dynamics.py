@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -16,13 +17,33 @@ CLIMATE_SPIN_UP, CLIMATE_SAMPLES, CLIMATE_GAP = 1000, 2000, 5  # In steps, sampl
 Step = float  # Time over dt. It is a whole number, unless the user moves the members.
 
 
+class ModelNoise(NamedTuple):
+    """That of a unit of time."""
+
+    std: Array  # (d,)
+    correlation_root: Array | None = None  # (d, d), unless the components are independent.
+
+    def draw(self, count: int, duration: float, rng: Generator) -> Array:
+        """(count, d)."""
+        normal = rng.standard_normal((count, len(self.std)))
+        if self.correlation_root is not None:
+            normal = normal @ self.correlation_root
+        normal *= duration**0.5 * self.std
+        return normal
+
+    def root(self, duration: float) -> Array:
+        """An (n, d) square root of its covariance."""
+        rows = np.eye(len(self.std)) if self.correlation_root is None else self.correlation_root
+        return (rows * (duration**0.5 * self.std))[self.std > 0]
+
+
 class Dynamics:
     """du = F(u, t) dt + sigma dW. A state is u, followed by any parameters, which stay constant."""
 
     def __init__(
         self,
         model: Model,
-        sigma: Array | float = 0.0,
+        noise: ModelNoise | None = None,
         priors: Mapping[str, Prior] = {},
         threads: int = 1,
     ) -> None:
@@ -30,8 +51,7 @@ class Dynamics:
         self.size, self.dt = model.dimension, model.dt
         self.dimension = self.size + len(priors)
         self._move: Callable[[Array, int, int, float], Array] = partial(advance, model)
-        # The standard deviation that one step adds to each component of u.
-        self.noise_std = np.full(self.size, self.dt**0.5) * sigma if np.any(sigma) else None
+        self.noise = noise
 
     def advance(self, states: Array, start: Step, end: Step, rng: Generator | None = None) -> Array:
         """(..., dimension) states moved from step `start` to `end`, as a new array.
@@ -46,12 +66,12 @@ class Dynamics:
         if self.priors:
             u, parameters = u[:, : self.size], u[:, self.size :]
             move = stepper_for(self.model, self.priors, parameters, start * self.dt)
-        if self.noise_std is None or rng is None:
+        if self.noise is None or rng is None:
             u = move(u, steps, self.threads, start * self.dt)
         else:
             for step in range(int(start), int(end)):
                 u = move(u, 1, self.threads, step * self.dt)
-                u += self.noise_std * rng.standard_normal(u.shape)
+                u += self.noise.draw(len(u), self.dt, rng)
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
     def climate(self, start: Array, rng: Generator) -> Array:

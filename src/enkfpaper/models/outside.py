@@ -20,6 +20,6 @@ class OutsideModel(SizedModel):
 class OutsideDynamics(Dynamics):
     def advance(self, states: Array, start: Step, end: Step, rng: Generator | None = None) -> Array:
         """Only the model noise, for the whole interval at once."""
-        if self.noise_std is None or rng is None or end == start:
+        if self.noise is None or rng is None or end == start:
             return np.array(states, order="C")
-        return states + (end - start) ** 0.5 * self.noise_std * rng.standard_normal(states.shape)
+        return states + self.noise.draw(len(states), end - start, rng)

@@ -78,8 +78,8 @@ class OnlineFilter:
         if duration is not None and later.time > duration * (1 + 1e-12):
             raise ConfigError(f"time = {time} is beyond duration = {duration:g}; remove that")
         self._stepper.predict(later.step)
-        is_noisy = not self._stepper.has_model and np.any(self._scenario.sigma)
-        self._has_unread_noise = bool(is_noisy) and later.step > self._time.step
+        is_noisy = not self._stepper.has_model and self._scenario.noise is not None
+        self._has_unread_noise = is_noisy and later.step > self._time.step
         self._time, self._lent = later, None
 
     def update(self, values: ArrayLike, noise: ArrayLike | None = None) -> None:

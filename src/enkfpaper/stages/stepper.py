@@ -33,7 +33,7 @@ class Stepper:
         self.has_model = not isinstance(scenario.model, OutsideModel)
         problem = scenario.problem(scenario.law.centre, scenario.law.member_std)
         if not self.has_model:
-            problem = problem._replace(dynamics=OutsideDynamics(scenario.model, scenario.sigma))
+            problem = problem._replace(dynamics=OutsideDynamics(scenario.model, scenario.noise))
         self.driver = Driver(scenario, problem, earlier, None, history)
         self.method = self.driver.method
         self.open: tuple[Mark, Cycle] | None = None  # With the method as it was at the prior.

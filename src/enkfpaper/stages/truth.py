@@ -32,7 +32,7 @@ def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | No
 def simulate_truth(scenario: Scenario) -> xr.Dataset:
     """Every step is kept, so that one truth serves all ways of observing it."""
     model, law = scenario.model, scenario.law
-    dynamics, rng = Dynamics(model, scenario.sigma), stream(scenario.seed, "truth noise")
+    dynamics, rng = Dynamics(model, scenario.noise), stream(scenario.seed, "truth noise")
     noise = stream(scenario.seed, "truth").standard_normal(model.dimension)
     start = dynamics.advance(law.centre + law.truth_std * noise, -scenario.initial.spin_up, 0, rng)
     states = trajectory(dynamics, start, scenario.steps + scenario.horizon_steps, rng)
