@@ -131,3 +131,40 @@ def test_the_figure_and_the_reruns_of_a_scenario_with_everything(workspace):
     assert workspace.planned()["figure"] == 1
     np.save(workspace / "gamma.npy", 2 * np.eye(2))
     assert set(workspace.planned(picture)) == {"observations", "filter_run", "parameters"}
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [({"name": "ekf"}, 1e-9), ({"members": 20_000}, 0.02)]
+)
+def test_a_uniform_prior_is_uniform(method, tolerance):
+    result = twin_experiment(
+        duration=0.1,
+        model={"name": drift, "size": 1},
+        estimate={"speed": {"low": 2, "high": 5}},
+        filter=method,
+    ).isel(time=0, parameter=0)
+    assert result["parameter_mean"].item() == pytest.approx(3.5, rel=tolerance)
+    assert result["parameter_spread"].item() == pytest.approx(3 / 12**0.5, rel=tolerance)
+
+
+@pytest.mark.parametrize("name", ["enkf", "ekf"])
+@pytest.mark.parametrize(("truth", "expected"), [(0.7, 0.7), (3, 1)])
+def test_a_uniform_parameter_is_learnt_and_stays_inside(name, truth, expected):
+    def bounded(t, y, speed=truth):
+        return [speed]
+
+    result = twin_experiment(
+        duration=30,
+        model={"name": bounded, "size": 1, "dt": 1},
+        model_noise=0.05,
+        observations={"every": 1, "noise": 0.5},
+        estimate={"speed": {"low": 0, "high": 1}},
+        filter={"name": name},
+    )
+    assert result["parameter_mean"][-1].item() == pytest.approx(expected, abs=0.05)
+    assert 0 <= result["parameter_mean"].min() <= result["parameter_mean"].max() <= 1 + 1e-15
+
+
+def test_a_uniform_prior_needs_its_ends_in_order():
+    with pytest.raises(EnkfError, match=r"estimate\.speed\.low = 2: it must be less than high"):
+        twin_experiment(model={"name": drift, "size": 1}, estimate={"speed": {"low": 2, "high": 1}})

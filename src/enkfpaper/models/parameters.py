@@ -14,42 +14,63 @@ from enkfpaper.base.settings import Settings, optional
 from enkfpaper.models.base import Model, advance
 from enkfpaper.models.function import FunctionModel
 
+# The trapezoidal rule for an expectation under N(0, 1).
+NODES = np.linspace(-8, 8, 321)
+WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+
 
 class Prior(Settings):
-    """Each entry of `estimate`: a normal law, or a log-normal one, which stays positive."""
+    """Each entry of `estimate`: a normal distribution, a log-normal one, or a uniform one."""
 
-    mean: float | None = optional(None, "Of the normal law.")
+    # The filter holds a normal variable, of which the setting is a function.
+
+    mean: float | None = optional(None, "Of the normal distribution.")
     std: float | None = optional(None, "Its standard deviation.", gt=0)
-    median: float | None = optional(None, "Of the log-normal law.", gt=0)
+    median: float | None = optional(None, "Of the log-normal distribution.", gt=0)
     log_std: float | None = optional(None, "The standard deviation of its logarithm.", gt=0)
+    low: float | None = optional(None, "Of the uniform distribution, within which it stays.")
+    high: float | None = optional(None, "Its other end.")
 
     @model_validator(mode="after")
-    def _is_one_law(self) -> Self:
-        if set(self.dump()) not in ({"mean", "std"}, {"median", "log_std"}):
-            raise ValueError("mean, std: give both of these, or else median and log_std")
+    def _is_one_distribution(self) -> Self:
+        if set(self.dump()) not in ({"mean", "std"}, {"median", "log_std"}, {"low", "high"}):
+            raise ValueError(
+                "mean, std: give both of these, or median and log_std, or low and high"
+            )
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError(f"low = {self.low:g}: it must be less than high = {self.high:g}")
         return self
 
-    @property
-    def is_log(self) -> bool:
-        return self.median is not None
-
     def law(self) -> tuple[float, float]:
-        """The mean and deviation of what the filter holds: the setting, or its logarithm."""
+        """The mean and standard deviation of the variable that the filter holds."""
         if self.median:
             return math.log(self.median), self.log_std or 0
-        return self.mean or 0, self.std or 0
+        return (0, 1) if self.std is None else (self.mean or 0, self.std)
 
-    def values(self, parameters: Array) -> Array:
-        return np.exp(parameters) if self.is_log else parameters
+    def values(self, variables: Array) -> Array:
+        """The setting, from the filter's variable."""
+        if self.low is None or self.high is None:
+            return variables if self.median is None else np.exp(variables)
+        from scipy.special import ndtr
+
+        return np.minimum(self.low + (self.high - self.low) * ndtr(variables), self.high)
 
     def moments(self, members: Array, mean: float, variance: float) -> tuple[float, float]:
-        """The setting's mean and deviation, from the (K,) members and moments of what is held."""
-        if not self.is_log:
+        """The setting's mean and standard deviation, from the variable's members and moments."""
+        if self.std is not None:
             return mean, math.sqrt(variance)
-        if len(members) == 1:  # The filter has a Gaussian in place of an ensemble.
+        if len(members) > 1:
+            values, divisor_ratio = (
+                self.values(members),
+                variance / members.var() if variance else 1,
+            )
+            return values.mean(), values.std() * math.sqrt(divisor_ratio)
+        # The filter has a Gaussian in place of an ensemble.
+        if self.median is not None:
             return (level := np.exp(mean + variance / 2)), level * np.sqrt(np.expm1(variance))
-        divisor_ratio = variance / members.var() if variance else 1
-        return np.exp(members).mean(), np.exp(members).std() * math.sqrt(divisor_ratio)
+        values = self.values(mean + math.sqrt(variance) * NODES)
+        level = float(WEIGHTS @ values)
+        return level, math.sqrt(WEIGHTS @ (values - level) ** 2)
 
 
 def check_priors(model: Model, priors: Mapping[str, Prior]) -> None:
@@ -78,7 +99,7 @@ def stepper_for(
     try:
         models = [model.replace(**dict(zip(each, row, strict=True))) for row in rows.tolist()]
     except ConfigError as error:
-        fix = f"A member has {error}. Narrow its prior, or give it median and log_std."
+        fix = f"A member has {error}. Narrow its prior, or give it median and log_std, or low and high."
         raise DivergenceError("an estimate", time, fix) from None
     order = np.argsort(group.ravel(), kind="stable")
     members = np.split(order, np.bincount(group.ravel()).cumsum()[:-1])
