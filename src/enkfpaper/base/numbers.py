@@ -83,7 +83,7 @@ def _validator(rows: bool, **bounds: Any) -> Callable[[Any], Any]:
     def validate(value: Any) -> Any:
         file = str(value) if is_array_file(value) else None
         value = read_array(file, rows) if file else value
-        value = value.tolist() if hasattr(value, "tolist") else value
+        value = np.asarray(value).tolist() if hasattr(value, "__array__") else value
         if isinstance(value, bool):
             raise ValueError("it must be a number")
         try:

@@ -131,6 +131,8 @@ class Settings(BaseModel, metaclass=_Forgiving):
                 raise ValueError("it must be a list of numbers, or a list of such lists")
             array.flags.writeable = False
             return array
+        if origin in (list, tuple, int, float) and hasattr(value, "__array__"):
+            value = np.asarray(value)  # Such as a Series or a DataArray.
         if kind in UNTYPED and not field.metadata:
             return as_numbers(value)
         if isinstance(value, np.ndarray | np.generic) and kind != LargeMatrix:

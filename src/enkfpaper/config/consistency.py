@@ -9,6 +9,7 @@ import numpy as np
 
 from enkfpaper.base.errors import ConfigError, within
 from enkfpaper.config.cost import run_cost, truth_cost
+from enkfpaper.config.doubts import warn_of_doubts
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.probe import probe_filter
@@ -47,6 +48,7 @@ def resolve(
         scenario.filter.check_problem(problem)
     if probe:
         probe_user_code(scenario)
+        warn_of_doubts(scenario)
     return scenario
 
 

@@ -62,7 +62,9 @@ def _priors(old: Tree, new: Tree) -> Tree:
 
 
 def _without_other_form(old: Tree, new: Tree) -> Tree:
-    """A transition matrix inherits neither an equation's matrix nor its dt, and the reverse."""
+    """A map inherits neither an equation's dt nor its matrix, and the reverse."""
+    if [str(block.get("kind")).lower() == "map" for block in (old, new)] == [False, True]:
+        return {key: value for key, value in old.items() if key != "dt"}
     is_linear = str(new.get("name", old.get("name"))).lower() == "linear"
     was_map, is_map = (not is_null(block.get("transition")) for block in (old, new))
     if not is_linear or was_map == is_map or not (is_map or "matrix" in new):

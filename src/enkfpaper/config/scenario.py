@@ -190,6 +190,10 @@ class Scenario:
         models = [key for key in REGISTRIES if key != "forecast_model"]
         if whole or self.forecast_model is not self.model:
             models.append("forecast_model")
+        blocks = {key: REGISTRIES[key].describe(getattr(self, key), whole) for key in models}
+        if "forecast_model" in blocks:  # It is laid over `model`, so must undo that one's options.
+            own = self.forecast_model.dump(whole=True)
+            blocks["forecast_model"] |= {key: own[key] for key in blocks["model"] if key in own}
         optional = {
             "horizon": self.horizon,
             "model_noise": self.model_noise,
@@ -199,7 +203,7 @@ class Scenario:
         return {
             "seed": self.seed,
             "duration": self.duration,
-            **{key: REGISTRIES[key].describe(getattr(self, key), whole) for key in models},
+            **blocks,
             **{key: getattr(self, key).dump(whole) for key in BLOCKS},
             **{key: value for key, value in optional.items() if value or whole},
         }

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, PlainValidator
+from pydantic import Field, NonNegativeInt, PlainSerializer, PlainValidator
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.covariances import symmetric
@@ -30,6 +30,10 @@ def _operator(value: Any) -> Any:
     return name
 
 
+def _operator_name(value: Any) -> str:
+    return value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
+
+
 class Observations(DataSettings):
     """What is observed, when, and how well."""
 
@@ -39,7 +43,7 @@ class Observations(DataSettings):
     every: int = Field(
         default=20, ge=1, description="J: steps between discrete observations, and between records."
     )
-    operator: Annotated[Any, PlainValidator(_operator)] = Field(
+    operator: Annotated[Any, PlainValidator(_operator), PlainSerializer(_operator_name)] = Field(
         default="full",
         description="H: `full`, `low` (abs(m) < `radius`), `high` (the rest), `components`, "
         "`matrix`, `stations`, `none`, or your h(y) as `file.py:function`.",

@@ -9,8 +9,10 @@ import xarray as xr
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
+from enkfpaper.base.progress import warn
 from enkfpaper.base.restart import opened
 from enkfpaper.config.consistency import resolve
+from enkfpaper.config.doubts import DEFAULT_NOISE_TAKEN
 from enkfpaper.config.initial import Initial
 from enkfpaper.config.layering import as_tree
 from enkfpaper.config.resuming import check_resume
@@ -100,6 +102,8 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
             raise ConfigError(f"values = {brief(values)} has no logarithm; use NaN for a gap")
         row = np.log(row)
     if noise is None:
+        if settings.has_own_noise and not np.isnan(row).all():
+            warn(f"{DEFAULT_NOISE_TAKEN}, or give noise=")
         return Rows(row[None, order])
     is_one = not hasattr(noise, "keys") and np.ndim(noise) == 0
     stds = _in_order([noise] * len(order) if is_one else noise, "noise", names, scenario)

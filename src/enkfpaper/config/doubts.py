@@ -1,0 +1,77 @@
+"""Warn of settings that earlier releases accepted, but that may not mean what they seem to."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from enkfpaper.base.errors import brief
+from enkfpaper.base.progress import warn
+from enkfpaper.base.registry import is_ours
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.base import Model, is_stepped_by_rk4
+from enkfpaper.models.naming import components_named
+from enkfpaper.observing.data.settings import DataSettings, StepByStep
+from enkfpaper.observing.settings import Observations
+
+PAPERS_NOISE = Observations.model_fields["noise"].default
+DEFAULT_NOISE_TAKEN = (
+    f"observations.noise is not set, so the paper's {PAPERS_NOISE} is taken; set it to the "
+    "standard deviation of your measurements' errors"
+)
+OPERATORS_OF = {
+    "components": ("components",),
+    "matrix": ("matrix",),
+    "stations": ("stations",),
+    "positions": ("matrix", "function"),
+}
+
+
+def warn_of_doubts(scenario: Scenario) -> None:
+    for key, reason in _ignored(scenario):
+        warn(f"{key} has no effect {reason}; remove it")
+    for message in (*_defaults_taken(scenario), *_crossed_names(scenario)):
+        warn(message)
+
+
+def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    block, setting = scenario.observations, scenario.filter.built_in_setting
+    for other in ("covariance", "noise_columns"):
+        if getattr(block, other) is not None and block.noise != PAPERS_NOISE:
+            yield f"observations.noise = {brief(block.noise)}", f"beside {other}"
+    for key, operators in OPERATORS_OF.items():
+        if getattr(block, key) is not None and block.kind not in (*operators, "none"):
+            yield f"observations.{key}", f"with the operator {block.kind}"
+    for key, field in DataSettings.model_fields.items():
+        if scenario.has_truth and getattr(block, key) != field.default:
+            yield f"observations.{key}", "without observations.file"
+    if setting("adaptive_thresholds") and not setting("adaptive_inflation"):
+        yield "filter.adaptive_thresholds", "without adaptive_inflation"
+
+
+def _defaults_taken(scenario: Scenario) -> Iterator[str]:
+    block, model = scenario.observations, scenario.model
+    has_file = not scenario.has_truth and not isinstance(block.file, StepByStep)
+    if has_file and not {"noise", "covariance", "noise_columns"} & block.model_fields_set:
+        yield DEFAULT_NOISE_TAKEN
+    kind = type(model)
+    has_own_evolve = not is_ours(kind.evolve) and not is_stepped_by_rk4(kind)
+    is_papers_dt = model.dt == Model.model_fields["dt"].default
+    if has_own_evolve and is_papers_dt and "dt" not in model.model_fields_set:
+        yield (
+            f"model.dt is not set, so {kind.__name__}.evolve takes the paper's {1 / model.dt:g} "
+            "steps for each unit of time; set model.dt to the time of one step"
+        )
+
+
+def _crossed_names(scenario: Scenario) -> Iterator[str]:
+    columns, observations = scenario.observations.columns, scenario.observation_model
+    if not columns or observations.picked is None or len(columns) != len(observations.picked):
+        return
+    named = components_named(scenario.model, columns, scenario.observations.radius)
+    observed = observations.picked[np.argsort(observations.order)].tolist()
+    if named is not None and named != observed:
+        yield (
+            f"observations.columns = {brief(columns)} are taken in that order as the components "
+            f"{brief(observed)}, but the model has those names for {brief(named)}; reorder the "
+            "columns, or set observations.components"
+        )
