@@ -152,7 +152,7 @@ def test_a_map_inherits_no_dt_and_its_parameter_is_learnt():
 
 def test_stored_settings_keep_a_forecast_model_of_another_kind(tmp_path):
     (tmp_path / "m.py").write_text("def f(t, y):\n    return -y\n")
-    model = {"name": f"{tmp_path}/m.py:f", "size": 1, "kind": "map"}
+    model = {"name": f"{tmp_path}/m.py:f", "size": 1, "kind": "map", "dt": 1}
     stored = resolve({"model": model, "forecast_model": {"kind": "rates"}}).settings()
     assert (resolve(stored).model.kind, resolve(stored).forecast_model.kind) == ("map", "rates")
 

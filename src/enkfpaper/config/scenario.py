@@ -218,6 +218,7 @@ class Scenario:
     def observation_settings(self) -> Tree:
         """Only what the observations and the filter's initial law depend on."""
         block = self.observations.dump()
+        block.pop("outlier_threshold", None)
         if self.observations.continuous:
             del block["every"]
         if self.observations.kind not in ("low", "high"):

@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.saved import Saved
@@ -24,6 +26,7 @@ class Stop(NamedTuple):
     observation: Observation | None = None
     rows: Rows | None = None  # The data behind the observation. They may all be gaps.
     is_recorded: bool = True
+    rejected: NDArray[np.bool_] | None = None  # Which of the rows' values a method left out.
 
 
 class Smoothed(NamedTuple):

@@ -12,6 +12,7 @@ from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.likelihood import log_likelihood
 from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
 from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.screening import screened
 from enkfpaper.filters.smoothing import Smoother, smoother_for
 from enkfpaper.filters.states import Ensemble, State
 from enkfpaper.filters.transforms import EnsembleTransform, Transform
@@ -51,6 +52,7 @@ class Sequential(Method):
 
     def analyse(self, stop: Stop) -> Cycle:
         prior, likelihood, factor = self.state, math.nan, 1.0
+        stop = screened(stop, prior, self.problem)
         if stop.observation is None:
             analysis = self.without_update(prior)
         else:

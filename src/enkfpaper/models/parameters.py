@@ -99,7 +99,8 @@ def stepper_for(
     try:
         models = [model.replace(**dict(zip(each, row, strict=True))) for row in rows.tolist()]
     except ConfigError as error:
-        fix = f"A member has {error}. Narrow its prior, or make it log-normal or uniform."
+        other = "give it median and log_std, or low and high"
+        fix = f"A member has {error}. Narrow its prior, or {other}."
         raise DivergenceError("an estimate", time, fix) from None
     order = np.argsort(group.ravel(), kind="stable")
     members = np.split(order, np.bincount(group.ravel()).cumsum()[:-1])

@@ -26,7 +26,12 @@ class Rows(NamedTuple):
 
 class ObservationModel:
     def __init__(
-        self, operator: Operator, covariance: Array | float, continuous: bool, order: Indices
+        self,
+        operator: Operator,
+        covariance: Array | float,
+        continuous: bool,
+        order: Indices,
+        outlier_threshold: float | None = None,
     ) -> None:
         """`covariance` is a number, a (p,) diagonal or (p, p), for one value as the filter gets it.
 
@@ -34,7 +39,7 @@ class ObservationModel:
         """
         self.operator, self.covariance = operator, covariance
         self.continuous, self.order = continuous, order
-        self.picked = operator.picked
+        self.picked, self.outlier_threshold = operator.picked, outlier_threshold
         self._sensors: dict[tuple[int, bytes, bytes], Sensors] = {}
 
     @property

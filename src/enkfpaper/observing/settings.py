@@ -63,6 +63,9 @@ class Observations(DataSettings):
         default=0.01, description="γ: the noise's standard deviation, or one for each value."
     )
     covariance: Matrix | None = optional(None, "A full Γ, in place of `noise`.")
+    outlier_threshold: float | None = optional(
+        None, "Leave out a value whose innovation is over this many standard deviations.", gt=0
+    )
 
     @property
     def continuous(self) -> bool:
@@ -88,6 +91,11 @@ class Observations(DataSettings):
         for key in ("noise_columns", "transform"):
             if getattr(self, key) and not self.file:
                 raise ConfigError(f"observations.{key} has no effect without file; set it to null")
+        if self.outlier_threshold is not None and self.continuous:
+            raise ConfigError(
+                f"observations.outlier_threshold = {self.outlier_threshold:g} has no meaning in "
+                "continuous time; set time to discrete, or it to null"
+            )
         if self.noise_columns and self.covariance is not None:
             raise ConfigError("observations has both noise_columns and covariance; keep one")
         if self.kind == "function":
@@ -101,7 +109,9 @@ class Observations(DataSettings):
         order = np.argsort(listed or range(operator.size), kind="stable")
         # In continuous time a value is dz / dt, which averages white noise over dt.
         covariance = self._covariance(order) / (model.dt if self.continuous else 1)
-        return ObservationModel(operator, covariance, self.continuous, order)
+        return ObservationModel(
+            operator, covariance, self.continuous, order, self.outlier_threshold
+        )
 
     def variances_for(self, stds: Array, dt: float) -> Array:
         """Of values that come with their own standard deviations."""

@@ -34,10 +34,10 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
 
 def with_scores(run: "xr.Dataset", truth: "xr.Dataset | None") -> "xr.Dataset":
     """A run as Python's users get it."""
-    from enkfpaper.stages.divergence import warn_of_filter_divergence
     from enkfpaper.stages.scores import score
+    from enkfpaper.stages.symptoms import warn_of_symptoms
 
-    warn_of_filter_divergence(run)
+    warn_of_symptoms(run)
     scores = score(run, truth)
     if scores.sizes.get("analysis_time") != run.sizes.get("analysis_time"):  # It left out gaps.
         scores = scores.reindex(analysis_time=run["analysis_time"].to_numpy())

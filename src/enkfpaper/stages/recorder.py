@@ -10,12 +10,12 @@ from enkfpaper.base.progress import warn
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
+from enkfpaper.filters.prediction import Prediction, predict
 from enkfpaper.stages import statistics
 from enkfpaper.stages.columns import Columns
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.layout import steps_of
 from enkfpaper.stages.retention import Retention
-from enkfpaper.stages.statistics import Prediction
 from enkfpaper.stages.used_data import UsedData
 
 # Small cycles wait until there are this many, or this many numbers in their states.
@@ -72,11 +72,11 @@ class Recorder:
 
     def _prediction(self, cycle: Cycle) -> Prediction | None:
         if cycle.stop.observation is not None:
-            return statistics.predict(cycle.prior, self.method.problem, self.is_inflated)
+            return predict(cycle.prior, self.method.problem, self.is_inflated)
         if len(self.levels) and self.observations.operator.size:
             # A user's h need only be defined at the times that are observed.
             with suppress(ArithmeticError, ValueError):
-                return statistics.predict(cycle.prior, self.method.problem, self.is_inflated)
+                return predict(cycle.prior, self.method.problem, self.is_inflated)
         return None
 
     def flush(self) -> None:
@@ -125,6 +125,8 @@ class Recorder:
                 "spread, or raise observations.noise"
             )
         keep(analyses)
+        if self.observations.outlier_threshold is not None:
+            keep({"rejected": statistics.of_rejections(cycles, count)})
         if not self.observations.continuous:
             keep({"log_likelihood": np.array([cycle.log_likelihood for cycle in cycles])})
         for name in self.method.diagnostics:

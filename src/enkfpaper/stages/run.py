@@ -2,6 +2,7 @@
 
 import time
 
+import numpy as np
 import xarray as xr
 
 from enkfpaper.base.digests import digest
@@ -52,14 +53,17 @@ def run_filter(
                 checkpoint.save(saved)
         run = with_restart(Labels.of(data).added_to(driver.result()), restart)
     run.attrs |= {"wall_seconds": round(time.monotonic() - began, 2)}
-    run.attrs["truth"] = _subject(scenario, data)
+    run.attrs["truth"] = _subject(scenario, data, run)
     if scenario.horizon:
         run.attrs["forecast_from"] = float(model_times(scenario.model, schedule.last_observed))
     return stamped(run, "run", scenario.settings())
 
 
-def _subject(scenario: Scenario, data: xr.Dataset) -> str:
+def _subject(scenario: Scenario, data: xr.Dataset, run: xr.Dataset) -> str:
     """Equal for runs that can be compared: a digest of their truth's settings, or of their data."""
     if scenario.has_truth:
         return digest(scenario.truth_settings())
-    return digest(data["step"].to_numpy().tobytes() + data["observation"].to_numpy().tobytes())
+    used = [data["step"].to_numpy(), data["observation"].to_numpy()]
+    if "rejected" in run:  # Leaving values out would otherwise win by the likelihood.
+        used.append(np.flatnonzero(run["rejected"]))
+    return digest(b"".join(array.tobytes() for array in used))

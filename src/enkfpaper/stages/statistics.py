@@ -4,32 +4,17 @@ A cycle's numbers never depend on the others in its block.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Arrays, Indices
 from enkfpaper.filters.method import Cycle
-from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.prediction import Prediction
 from enkfpaper.filters.states import State
 from enkfpaper.models.parameters import Prior
 
 PLOTTED_MEMBERS = 32
-
-
-class Prediction(NamedTuple):
-    """Of all the p values of H, whether or not they were measured."""
-
-    state: State  # The distribution of H u under the prior.
-    inflation: Array | None  # (p,): the diagonal of H A H^T, unless A = 0.
-
-
-def predict(prior: State, problem: Problem, is_inflated: bool) -> Prediction:
-    operator = problem.observation_model.operator
-    if not is_inflated:
-        return Prediction(prior.through(operator), None)
-    added = operator.added_variances(prior.mean, prior.spread, problem.inflation)
-    return Prediction(prior.through(operator), added)
 
 
 def _inflations(predictions: Sequence[Prediction]) -> Array | float:
@@ -101,6 +86,12 @@ def of_analyses(
         "innovation_variance": filled(variances).sum(axis=1) / counts + mean_added,
         "innovation_ratio": np.sqrt(squares / counts),
     }
+
+
+def of_rejections(cycles: Sequence[Cycle], count: int) -> NDArray[np.bool_]:
+    """(cycles, count): whether any of a sensor's values at that time was left out."""
+    masks = [cycle.stop.rejected for cycle in cycles]
+    return np.array([np.zeros(count, bool) if mask is None else mask.any(axis=0) for mask in masks])
 
 
 def of_predictions(predictions: Sequence[Prediction | None], noise: Array, levels: Array) -> Array:

@@ -44,7 +44,9 @@ class Stepper:
     @property
     def log_likelihood(self) -> float:
         cycle = self._analysed()
-        return self.driver.log_likelihood + (cycle.log_likelihood if cycle else 0)
+        return self.driver.log_likelihood + (
+            cycle.log_likelihood if cycle and cycle.stop.observation is not None else 0
+        )
 
     def predict(self, step: Step) -> None:
         if step == self.method.step:
@@ -118,10 +120,11 @@ class Stepper:
             yield from map(Stop, forecast_steps(self.scenario, used, start, int(end)).tolist())
 
     def _analysed(self) -> Cycle | None:
-        """The open cycle, if it has an observation."""
-        if self.open is None or self.open[1].stop.observation is None:
+        """The open cycle, if it has had a value, be it a rejected one."""
+        if self.open is None:
             return None
-        return self.open[1]
+        cycle = self.open[1]
+        return None if cycle.stop.observation is None and cycle.stop.rejected is None else cycle
 
     def _analyse(self, rows: Rows | None) -> None:
         step, observations = self.method.step, self.observations

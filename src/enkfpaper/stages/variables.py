@@ -14,6 +14,7 @@ VARIABLES = {
     "innovation": ("analysis_time observed", "y less H times the forecast mean"),
     "innovation_variance": ("analysis_time", "what the filter expects of its mean square"),
     "innovation_ratio": ("analysis_time", "the root mean square of each over its expected size"),
+    "rejected": ("analysis_time observed", "whether outlier_threshold left a value out"),
     "log_likelihood": ("analysis_time", "the log density of y, given the earlier observations"),
     "smoothed_mean": ("time component", "the estimate, given later observations too"),
     "smoothed_spread": ("time component", "its standard deviation"),

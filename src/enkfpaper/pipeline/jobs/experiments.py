@@ -16,10 +16,10 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.jit import start_compiler
 from enkfpaper.pipeline.order import Order
 from enkfpaper.stages.checkpoint import Checkpoint
-from enkfpaper.stages.divergence import warn_of_filter_divergence
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
+from enkfpaper.stages.symptoms import warn_of_symptoms
 from enkfpaper.stages.truth import simulate_truth
 
 
@@ -52,7 +52,7 @@ def filter_run(
         Path(order.outputs[0]), digest(order.recipe()), order.checkpoint_seconds
     )
     run = run_filter(resolve(settings), open_result(observations), order.threads, checkpoint)
-    warn_of_filter_divergence(run)
+    warn_of_symptoms(run)
     return run
 
 

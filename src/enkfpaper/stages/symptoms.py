@@ -1,0 +1,85 @@
+"""Warn of a finished run whose innovations show that something is wrong."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.files import settings_of
+from enkfpaper.base.progress import warn
+
+LARGEST_RATIO = 2.0  # Innovations this many times too large, beyond chance, are warned of.
+FAR_OFF = 8.0  # Standard deviations, which no single innovation reaches by chance.
+OFTEN = 0.05  # As a share of the values.
+
+
+def warn_of_symptoms(run: xr.Dataset) -> None:
+    if "innovation_ratio" not in run:
+        return
+    ratios = run["innovation_ratio"].to_numpy()
+    for message in _rejections(run):
+        warn(message)
+    if not np.isnan(ratios).all() and (found := _divergence(run, ratios) or _spike(run, ratios)):
+        warn(found)
+
+
+def _has_data(run: xr.Dataset) -> bool:
+    return settings_of(run)["observations"]["file"] is not None
+
+
+def _suspects(run: xr.Dataset) -> str:
+    """Of first innovations that are far off, before the filter has had a chance to go wrong."""
+    suspects = "the data's units, the order of their columns, and initial.centre and its spread"
+    if settings_of(run)["observations"].get("transform"):
+        return (
+            "the transform, which needs a state in logarithms (otherwise use errors: lognormal); "
+            f"then {suspects}"
+        )
+    return suspects
+
+
+def _divergence(run: xr.Dataset, ratios: Array) -> str | None:
+    """Filter divergence: a filter that is sure of a wrong state no longer follows the data."""
+    ratios = ratios[~np.isnan(ratios)]
+    late = ratios[len(ratios) // 2 :]
+    ratio, chance = np.median(late), 4 / math.sqrt(len(late) * run.sizes["observed"])
+    if not ratio > LARGEST_RATIO + chance:
+        return None
+    advice = "add members, inflation, initial spread or model_noise, or check the noise"
+    if _has_data(run) and ratios[0] > FAR_OFF:
+        advice = f"so were the very first, so check {_suspects(run)}; only then {advice}"
+    return (
+        f"the filter has stopped listening (filter divergence): its innovations are {ratio:.3g} "
+        f"times the size that it expects; {advice}"
+    )
+
+
+def _spike(run: xr.Dataset, ratios: Array) -> str | None:
+    if not _has_data(run) or not np.nanmax(ratios) > FAR_OFF:
+        return None
+    first, far = np.argmax(~np.isnan(ratios)), np.argmax(ratios > FAR_OFF)
+    if far == first and run["time"][0] == 0:
+        return (
+            f"the very first innovations are {ratios[far]:.3g} times the size that the filter "
+            f"expects; check {_suspects(run)}"
+        )
+    when = run.coords.get("analysis_date", run["analysis_time"]).to_numpy()[far]
+    when = when.astype("datetime64[s]") if when.dtype.kind == "M" else f"{when:g}"
+    return (
+        f"the innovations at {when} are {ratios[far]:.3g} times the size that the filter expects, "
+        "and were assimilated; if that is a bad value, set observations.outlier_threshold"
+    )
+
+
+def _rejections(run: xr.Dataset) -> Iterator[str]:
+    if "rejected" not in run:
+        return
+    rejected = run["rejected"].to_numpy()
+    count, total = rejected.sum(), (rejected | run["innovation"].notnull().to_numpy()).sum()
+    if count > max(2, OFTEN * total):
+        yield (
+            f"observations.outlier_threshold left out {count:,} of the {total:,} values; a filter "
+            "that has lost track rejects good data too, so raise it, the noise or model_noise"
+        )
