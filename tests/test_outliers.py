@@ -78,5 +78,5 @@ def test_first_innovations_that_are_far_off_point_to_the_units(count):
 
 
 def test_continuous_time_refuses_it():
-    with pytest.raises(EnkfError, match=r"outlier_threshold = 5 .* continuous"):
+    with pytest.raises(EnkfError, match=r"outlier_threshold = 5.* continuous"):
         level([20.0], outlier_threshold=5, time="continuous")

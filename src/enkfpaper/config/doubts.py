@@ -65,10 +65,14 @@ def _defaults_taken(scenario: Scenario) -> Iterator[str]:
 
 def _crossed_names(scenario: Scenario) -> Iterator[str]:
     columns, observations = scenario.observations.columns, scenario.observation_model
-    if not columns or observations.picked is None or len(columns) != len(observations.picked):
+    if (
+        not columns
+        or observations.operator.picked is None
+        or len(columns) != len(observations.operator.picked)
+    ):
         return
     named = components_named(scenario.model, columns, scenario.observations.radius)
-    observed = observations.picked[np.argsort(observations.order)].tolist()
+    observed = observations.operator.picked[np.argsort(observations.order)].tolist()
     if named is not None and named != observed:
         yield (
             f"observations.columns = {brief(columns)} are taken in that order as the components "

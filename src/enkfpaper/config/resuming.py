@@ -16,7 +16,7 @@ from enkfpaper.config.scenario import Scenario
 
 FIXED = {
     "filter": ("members", "covariance_divisor", "lag", "climatology"),
-    "observations": ("time", "components", "transform"),
+    "observations": ("time", "components", "transform", "errors"),
 }
 OF_THE_TRUTH = ("centre", "truth_std", "spin_up")
 

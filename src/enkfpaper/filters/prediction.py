@@ -15,7 +15,7 @@ class Prediction(NamedTuple):
 
 
 def predict(prior: State, problem: Problem, is_inflated: bool) -> Prediction:
-    operator = problem.observation_model.operator
+    operator = problem.observation_model.compared
     if not is_inflated:
         return Prediction(prior.through(operator), None)
     added = operator.added_variances(prior.mean, prior.spread, problem.inflation)

@@ -1,4 +1,4 @@
-"""Leave out the measurements that are too far from what the prior expects."""
+"""Set the measurements beside what the prior expects: unwrap angles, and leave out outliers."""
 
 import numpy as np
 
@@ -6,18 +6,23 @@ from enkfpaper.filters.method import Stop
 from enkfpaper.filters.prediction import predict
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.states import State
+from enkfpaper.observing.operators import nearest_turn
 
 
 def screened(stop: Stop, prior: State, problem: Problem) -> Stop:
-    """Each value is judged by itself, against the variance H (C + A) H^T + Gamma of its own."""
+    """The stop with the observation to assimilate. Its rows stay as they were measured."""
     observations, rows = problem.observation_model, stop.rows
-    if observations.outlier_threshold is None or rows is None or stop.observation is None:
+    threshold, periods = observations.outlier_threshold, observations.periods
+    if (threshold is None and periods is None) or rows is None or stop.observation is None:
         return stop
     predicted, inflation = predict(prior, problem, bool(np.any(problem.inflation)))
-    noise = observations.variances if rows.variances is None else rows.variances
-    std = np.sqrt(predicted.variances + noise + (0 if inflation is None else inflation))
-    is_outlier = np.abs(rows.values - predicted.mean) > observations.outlier_threshold * std
-    if not is_outlier.any():
-        return stop
-    kept = rows._replace(values=np.where(is_outlier, np.nan, rows.values))
-    return stop._replace(observation=observations.observation(kept), rejected=is_outlier)
+    values, rejected = rows.values, None
+    if periods is not None:
+        values = nearest_turn(values, predicted.mean, periods)
+    if threshold is not None:  # Each by itself, against its variance in H (C + A) H^T + Gamma.
+        noise = observations.variances if rows.variances is None else rows.variances
+        std = np.sqrt(predicted.variances + noise + (0 if inflation is None else inflation))
+        if (is_outlier := np.abs(values - predicted.mean) > threshold * std).any():
+            values, rejected = np.where(is_outlier, np.nan, values), is_outlier
+    observation = observations.observation(rows._replace(values=values))
+    return stop._replace(observation=observation, rejected=rejected)

@@ -89,7 +89,9 @@ class Sequential(Method):
     def advice(self) -> str:
         """What to do about a blow-up."""
         cause = "the model's time step is unstable"
-        if not self.problem.observation_model.operator.is_linear:
+        if self.problem.observation_model.is_lognormal:
+            cause = f"H is not positive, which log-normal errors need, or {cause}"
+        elif not self.problem.observation_model.operator.is_linear:
             cause = f"H is not finite or {cause}"
         return (
             f"Its estimates went where {cause}, or its covariance overflowed. Lower model.dt, the "

@@ -36,7 +36,7 @@ class SquareRootKalman(Sequential):
         if type(dynamics.model) is Linear and not dynamics.priors:
             steps = partial(_linear_steps, dynamics.model.step_matrix.T, self.noise_root)
             self.linear_steps = lru_cache(maxsize=32)(steps)
-        is_exact = self.linear_steps is not None and problem.observation_model.operator.is_linear
+        is_exact = self.linear_steps is not None and problem.observation_model.compared.is_linear
         if not is_exact or dynamics.dimension > 1:
             self.safe_ratio = 1e13 if is_exact else 1e10  # Finite differences have fewer digits.
 

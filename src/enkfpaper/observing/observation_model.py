@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.observing.linear_maps import log_determinant, times, whitener
 from enkfpaper.observing.observation import Observation, Sensors, Whitened
-from enkfpaper.observing.operators import Operator
+from enkfpaper.observing.operators import Logarithm, Operator
 
 REMEMBERED = 4  # Patterns of gaps, whose factors are kept.
 
@@ -32,14 +32,20 @@ class ObservationModel:
         continuous: bool,
         order: Indices,
         outlier_threshold: float | None = None,
+        periods: Array | None = None,
+        is_lognormal: bool = False,
     ) -> None:
         """`covariance` is a number, a (p,) diagonal or (p, p), for one value as the filter gets it.
 
-        `order` takes values from the order of the config and of data files to the operator's.
+        `order` takes values from the order of the config and of data files to the operator's. Any
+        (p,) `periods` have 0 for a value that is no angle.
         """
         self.operator, self.covariance = operator, covariance
         self.continuous, self.order = continuous, order
-        self.picked, self.outlier_threshold = operator.picked, outlier_threshold
+        self.outlier_threshold, self.periods = outlier_threshold, periods
+        # What the filter compares its values with.
+        self.compared = Logarithm(operator) if is_lognormal else operator
+        self.picked, self.is_lognormal = self.compared.picked, is_lognormal
         self._sensors: dict[tuple[int, bytes, bytes], Sensors] = {}
 
     @property
@@ -55,10 +61,16 @@ class ObservationModel:
             noise = rng.standard_normal(states.shape)[:, self.picked]
         full = np.ndim(self.covariance) == 2
         root = np.linalg.cholesky(self.covariance) if full else self.covariance**0.5
-        return self.operator(states) + times(noise, root)
+        return self.compared(states) + times(noise, root)
 
     def observation(self, rows: Rows) -> Observation | None:
         """None if all are gaps."""
+        observation = self._pooled(rows)
+        if self.is_lognormal and observation is not None:  # For the density of y, not of log y.
+            observation.log_factor -= float(np.nansum(rows.values))
+        return observation
+
+    def _pooled(self, rows: Rows) -> Observation | None:
         values = rows.values
         if (
             len(values) == 1
@@ -109,7 +121,7 @@ class ObservationModel:
         if (key := (covariance.ndim, columns.tobytes(), diagonal.tobytes())) not in self._sensors:
             if len(self._sensors) >= REMEMBERED:
                 self._sensors.clear()
-            self._sensors[key] = Sensors(self.operator, columns, covariance)
+            self._sensors[key] = Sensors(self.compared, columns, covariance)
         return self._sensors[key]
 
 

@@ -103,6 +103,8 @@ class Stations(Matrix):
 class Function(Operator):
     """A user's h(y) of one state. It is tried at once, near the initial law's (d,) `centre`."""
 
+    periods: Array | None = None  # (p,), if some of its values are angles, which it may wrap.
+
     def __init__(
         self, function: Callable[..., Any], centre: Array, std: Array, is_linear: bool
     ) -> None:
@@ -122,7 +124,10 @@ class Function(Operator):
     def __call__(self, states: Array) -> Array:
         rows = states.reshape(-1, states.shape[-1])[:, : self.dimension]
         spot = int(np.abs(rows).max(axis=1).argmax())  # The likeliest to take another branch.
-        return self.by_member(self.function, rows, spot=spot).reshape(*states.shape[:-1], -1)
+        values = self.by_member(self.function, rows, spot=spot)
+        if self.periods is not None and len(rows) > 1:
+            values = _on_one_turn(values, self.periods)
+        return values.reshape(*states.shape[:-1], -1)
 
     def derivative(self, state: Array, spread: Array) -> Array:
         if self.is_linear:
@@ -155,3 +160,33 @@ class Function(Operator):
         starts = range(0, self.dimension, 64)
         units = (step * np.eye(min(64, self.dimension - i), self.dimension, i) for i in starts)
         return (np.vstack([self(block) for block in units]) - origin).T / step
+
+
+class Logarithm(Operator):
+    """log H u, for log-normal errors."""
+
+    def __init__(self, inner: Operator) -> None:
+        self.inner, self.size, self.dimension = inner, inner.size, inner.dimension
+
+    def __call__(self, states: Array) -> Array:
+        return np.log(self.inner(states))
+
+    def derivative(self, state: Array, spread: Array) -> Array:
+        return self.inner.derivative(state, spread) / self.inner(state)[:, None]
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+
+def nearest_turn(angles: Array, near: Array, periods: Array) -> Array:
+    """(..., p) values, moved by whole periods to lie nearest to `near`. A period of 0 is none."""
+    turns = np.round((near - angles) / np.where(periods > 0, periods, np.inf))
+    return angles + periods * np.nan_to_num(turns)
+
+
+def _on_one_turn(angles: Array, periods: Array) -> Array:
+    """(n, p) rows, gathered about their circular mean, so that 359 and 1 are neighbours."""
+    radians = 2 * np.pi / np.where(periods > 0, periods, np.inf)
+    offset = np.angle(np.exp(1j * radians * (angles - angles[0])).sum(axis=0))
+    return nearest_turn(angles, angles[0] + offset * periods / (2 * np.pi), periods)

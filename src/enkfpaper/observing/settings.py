@@ -16,7 +16,7 @@ from enkfpaper.base.user_code import load, user_file
 from enkfpaper.models.base import Model
 from enkfpaper.models.local_domains import as_positions
 from enkfpaper.observing import operators
-from enkfpaper.observing.data.settings import DataSettings
+from enkfpaper.observing.error_settings import ErrorSettings
 from enkfpaper.observing.observation_model import ObservationModel
 
 MAX_ENTRIES = 10**8  # In the matrix of the stations.
@@ -34,7 +34,7 @@ def _operator_name(value: Any) -> str:
     return value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
 
 
-class Observations(DataSettings):
+class Observations(ErrorSettings):
     """What is observed, when, and how well."""
 
     time: Literal["discrete", "continuous"] = Field(
@@ -63,9 +63,6 @@ class Observations(DataSettings):
         default=0.01, description="γ: the noise's standard deviation, or one for each value."
     )
     covariance: Matrix | None = optional(None, "A full Γ, in place of `noise`.")
-    outlier_threshold: float | None = optional(
-        None, "Leave out a value whose innovation is over this many standard deviations.", gt=0
-    )
 
     @property
     def continuous(self) -> bool:
@@ -91,11 +88,7 @@ class Observations(DataSettings):
         for key in ("noise_columns", "transform"):
             if getattr(self, key) and not self.file:
                 raise ConfigError(f"observations.{key} has no effect without file; set it to null")
-        if self.outlier_threshold is not None and self.continuous:
-            raise ConfigError(
-                f"observations.outlier_threshold = {self.outlier_threshold:g} has no meaning in "
-                "continuous time; set time to discrete, or it to null"
-            )
+        self.check_errors(self.continuous)
         if self.noise_columns and self.covariance is not None:
             raise ConfigError("observations has both noise_columns and covariance; keep one")
         if self.kind == "function":
@@ -109,9 +102,11 @@ class Observations(DataSettings):
         order = np.argsort(listed or range(operator.size), kind="stable")
         # In continuous time a value is dz / dt, which averages white noise over dt.
         covariance = self._covariance(order) / (model.dt if self.continuous else 1)
-        return ObservationModel(
-            operator, covariance, self.continuous, order, self.outlier_threshold
-        )
+        periods = self.periods_in(order)
+        if isinstance(operator, operators.Function):
+            operator.periods = periods
+        error_model = self.outlier_threshold, periods, self.errors == "lognormal"
+        return ObservationModel(operator, covariance, self.continuous, order, *error_model)
 
     def variances_for(self, stds: Array, dt: float) -> Array:
         """Of values that come with their own standard deviations."""

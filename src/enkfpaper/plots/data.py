@@ -12,7 +12,7 @@ from enkfpaper.base.files import settings_of
 from enkfpaper.config.describe import describe
 from enkfpaper.plots import style
 from enkfpaper.plots.style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, along
-from enkfpaper.stages.coverage import coverage_in_words
+from enkfpaper.stages.coverage import beside_the_band, coverage_in_words
 from enkfpaper.stages.names import component_names, observed_components, sensor_names
 
 MOST_SENSORS, MOST_PANELS = 4, 6
@@ -69,7 +69,7 @@ def _draw_sensor(axes: Axes, run: xr.Dataset, sensor: int) -> None:
     elif "predicted" in run and 0.5 in (levels := run["quantile"].to_numpy().tolist()):
         axes.plot(time, predicted[:, levels.index(0.5)], color=BLUE, label="predicted median")
     if "measured" in run:
-        values = run["measured"].to_numpy()[:, sensor]
+        values = beside_the_band(run)[:, sensor]
         size = 3 if len(values) < 500 else 1.5
         axes.plot(
             run["row_date"], values, ".", color="black", markersize=size, label="measurements"

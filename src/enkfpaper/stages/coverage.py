@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from enkfpaper.base.arrays import Indices
+from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.observing.operators import nearest_turn
 
 
 def recorded_rows(run: xr.Dataset) -> tuple[Indices, Indices]:
@@ -16,12 +17,22 @@ def recorded_rows(run: xr.Dataset) -> tuple[Indices, Indices]:
     return rows, np.maximum(first, after - from_the_end)[rows]
 
 
+def beside_the_band(run: xr.Dataset) -> Array:
+    """The (row, observed) measurements, with any angle on the same turn as its prediction."""
+    measured = run["measured"].to_numpy().copy()
+    if "observed_period" in run.coords and "predicted" in run:
+        rows, indices = recorded_rows(run)
+        middle = run["predicted"].to_numpy()[indices].mean(axis=1)
+        measured[rows] = nearest_turn(measured[rows], middle, run["observed_period"].to_numpy())
+    return measured
+
+
 def coverage(run: xr.Dataset) -> xr.DataArray | None:
     """By sensor, for the band between the outermost quantiles. None if there is no such band."""
     if "measured" not in run or run.sizes.get("quantile", 0) < 2:
         return None
     rows, indices = recorded_rows(run)
-    measured, levels = run["measured"].to_numpy()[rows], run["quantile"].to_numpy()
+    measured, levels = beside_the_band(run)[rows], run["quantile"].to_numpy()
     low, high = run["predicted"].to_numpy()[:, [0, -1]][indices].swapaxes(0, 1)
     counts = np.count_nonzero(~np.isnan(measured + low), axis=0)
     inside = np.count_nonzero((low <= measured) & (measured <= high), axis=0)

@@ -91,7 +91,8 @@ class OnlineFilter:
             One for each observed value, with NaN for a gap; or by the names in
             ``observations.columns``.
         noise : array_like, optional
-            Their standard deviation, or one for each, in place of the setting.
+            Their standard deviation, or one for each, in place of the setting. With log-normal
+            errors it is relative, as the setting is.
         """
         from enkfpaper.stages.online_input import as_rows
 

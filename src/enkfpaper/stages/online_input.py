@@ -97,7 +97,7 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
         row = np.where(np.isin(row, markers), np.nan, row)
     if np.isinf(row).any():
         raise ConfigError(f"values = {brief(values)} has an infinity; use NaN for a missing value")
-    if settings.transform:
+    if settings.takes_logarithms:
         if (row <= 0).any():
             raise ConfigError(f"values = {brief(values)} has no logarithm; use NaN for a gap")
         row = np.log(row)
@@ -133,9 +133,9 @@ def _by_label(
         return [labelled.get(name) for name in names]
     observations = scenario.observation_model
     components = components_named(scenario.model, list(labelled), scenario.observations.radius)
-    if components is None or observations.picked is None:
+    if components is None or observations.operator.picked is None:
         return None
-    listed = observations.picked[np.argsort(observations.order)].tolist()
+    listed = observations.operator.picked[np.argsort(observations.order)].tolist()
     if not set(components) <= set(listed):
         raise ConfigError(
             f"{key} has the labels {brief(list(labelled))}, of other components than the operator "

@@ -42,6 +42,8 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
     coordinates |= component_axis(model)
     if recorder.observations.operator.size:
         coordinates |= observed_axis(model, recorder.observations.operator)
+    if (periods := recorder.observations.periods) is not None:
+        coordinates["observed_period"] = variable("observed", periods, "of an angle, or 0")
     if "sample" in variables:
         coordinates |= subset_axis(model, recorder.retention.components, "sampled")
     coordinates |= {

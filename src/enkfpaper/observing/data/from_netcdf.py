@@ -70,8 +70,11 @@ def from_dataset(dataset: Any, settings: DataSettings) -> Raw:
         columns = [_numbers(dataset[name].transpose(time.dims[0], ...)) for name in variables]
         return np.hstack([part.reshape(time.size, -1) for part in columns])[:, chosen]
 
+    pairs = []
     for name, noise in zip(names, noises, strict=False):
-        check_same_units(name, _units(dataset[name]), noise, _units(dataset[noise]))
+        own, of_noise = _units(dataset[name]), _units(dataset[noise])
+        check_same_units(name, own, noise, of_noise, bool(settings.transform))
+        pairs.append((own, of_noise))
     if noises and sum(dataset[n].size for n in noises) != sum(dataset[n].size for n in names):
         raise ConfigError("observations.noise_columns must give one deviation for each value")
     labels = [_labels(dataset[name], time) for name in names]
@@ -79,7 +82,16 @@ def from_dataset(dataset: Any, settings: DataSettings) -> Raw:
     components = labels[0][1][chosen] if len(labels) == 1 and labels[0][1] is not None else None
     (times, units), deviations = _times(time, settings), table(noises) if noises else None
     titles = titles if all(titles) else []
-    return Raw(times, str(time.name), units, table(names), titles, deviations, components)
+    return Raw(
+        times,
+        str(time.name),
+        units,
+        table(names),
+        titles,
+        deviations,
+        components,
+        units=tuple(pairs),
+    )
 
 
 def _variables(

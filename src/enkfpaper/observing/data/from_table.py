@@ -106,10 +106,23 @@ def from_frame(frame: Any, settings: DataSettings, separator: str = ",") -> Raw:
     else:
         times = numbers([time])[kept, 0]
     names, own = list(map(str, columns)), deviations[kept] if noises else None
+    units = []
     for value, noise in zip(names, map(str, noises), strict=False):
-        check_same_units(value, unit_in(value), noise, unit_in(noise))
+        check_same_units(value, unit_in(value), noise, unit_in(noise), bool(settings.transform))
+        units.append((unit_in(value), unit_in(noise)))
     zone = zone_name(getattr(stamps.dtype, "tz", None))
-    return Raw(times, str(time), unit_in(str(time)), values[kept], names, own, None, offset, zone)
+    return Raw(
+        times,
+        str(time),
+        unit_in(str(time)),
+        values[kept],
+        names,
+        own,
+        None,
+        offset,
+        zone,
+        tuple(units),
+    )
 
 
 def _with_date_and_time_joined(frame: pd.DataFrame, chosen: Any) -> pd.DataFrame:

@@ -24,6 +24,7 @@ class Raw(NamedTuple):
     components: Array | None = None  # (p,), if the file says which these are.
     utc_offset: np.timedelta64 | None = None  # Of the dates, if they had one.
     zone: str = ""  # The name of their time zone, if it has one.
+    units: tuple[tuple[str, str], ...] = ()  # Of each value that has a noise column, and of that.
 
 
 def unit_in(name: str) -> str:
@@ -52,8 +53,19 @@ def check_size(count: int) -> None:
         )
 
 
-def check_same_units(value: str, units: str, noise: str, noise_units: str) -> None:
-    if units and noise_units and units != noise_units:
+def is_logarithmic(units: str) -> bool:
+    """Such as `log kg`, or `ln(kg)`."""
+    return re.match(r"(log|ln)\b", units) is not None
+
+
+def check_same_units(value: str, units: str, noise: str, noise_units: str, is_log: bool) -> None:
+    """`is_log` says that the state is in logarithms, so that the noise may be too."""
+    if (
+        units
+        and noise_units
+        and units != noise_units
+        and not (is_log and is_logarithmic(noise_units))
+    ):
         raise ConfigError(
             f"{value} is in {units}, and its deviation {noise} in {noise_units}; convert that"
         )

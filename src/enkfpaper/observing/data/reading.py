@@ -17,7 +17,7 @@ from enkfpaper.models.naming import components_named
 from enkfpaper.observing.data.clock import Clock, model_times
 from enkfpaper.observing.data.from_netcdf import CLASSIC, HDF5, from_dataset, from_netcdf
 from enkfpaper.observing.data.from_table import from_csv, from_frame
-from enkfpaper.observing.data.raw import Raw
+from enkfpaper.observing.data.raw import Raw, is_logarithmic
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.operators import Components
 from enkfpaper.observing.settings import Observations
@@ -168,7 +168,8 @@ def _values(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
     values = masked(raw.values)
     refuse(np.isinf(values), values, "is an infinity; use NaN or a blank for a missing value")
     _warn_of_markers(values)
-    if settings.transform:
+    measured = values
+    if settings.takes_logarithms:
         refuse(
             values <= 0, values, "is {:g}, which has no logarithm; list it in observations.missing"
         )
@@ -182,7 +183,25 @@ def _values(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
     own = masked(raw.deviations)
     unusable = ~np.isnan(values) & ~((own > 0) & (own < 1e100))
     refuse(unusable, own, "has the deviation {:g}; give one above 0, or leave the value out")
+    if settings.errors == "lognormal" or (settings.transform and _are_in_the_datas_units(raw)):
+        own = own / measured
     return values, np.where(np.isnan(values), np.nan, own)
+
+
+def _are_in_the_datas_units(raw: Raw) -> bool:
+    """Whether the standard deviations are those of the values, and not of their logarithms."""
+    kinds = {
+        "log" if is_logarithmic(noise) else "same" if noise and noise == own else "unknown"
+        for own, noise in raw.units
+    }
+    if len(kinds) > 1 and "same" in kinds:
+        raise ConfigError("its noise_columns differ in kind; give all in the data's units, or none")
+    if "unknown" in kinds:
+        warn(
+            "with transform: log, the noise_columns are taken as those of the logarithms; if they "
+            "are in the data's units, put those units in both headings, as in `mass (kg)`"
+        )
+    return kinds == {"same"}
 
 
 def _warn_of_markers(values: Array) -> None:

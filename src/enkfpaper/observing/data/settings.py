@@ -3,10 +3,8 @@
 import datetime
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from enkfpaper.base.arrays import Array
 from enkfpaper.base.numbers import InMemory, as_numbers
 from enkfpaper.base.settings import Settings, optional
 
@@ -73,10 +71,6 @@ class DataSettings(Settings):
         """Whether the noise comes with each value, in place of a setting."""
         is_set = {"noise", "covariance"} & self.model_fields_set
         return bool(self.noise_columns) or (isinstance(self.file, StepByStep) and not is_set)
-
-    def untransformed(self, values: Array) -> Array:
-        """From the values that the filter gets, back to the data's units."""
-        return np.exp(values) if self.transform else values
 
     def labelled(self, names: list[str]) -> list[str]:
         """The names of the columns, as those of the values that the filter gets."""
