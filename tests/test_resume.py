@@ -13,7 +13,7 @@ from enkfpaper import EnkfError, assimilate, open_result, twin_experiment
 
 
 def assert_continues(second, whole):
-    """All that the second half has is in the whole, apart from how its rows are counted."""
+    """All that the second half has is in the whole, apart from its summaries."""
     times = {axis: second[axis] for axis in second.dims if axis.endswith("time")}
     part = whole.sel(times).isel(
         row=slice(-second.sizes.get("row", 0), None), missing_dims="ignore"

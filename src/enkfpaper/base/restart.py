@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,9 +31,12 @@ def with_restart(run: "xr.Dataset", saved: Saved) -> "xr.Dataset":
     for name, array in sorted(saved.arrays.items()):
         parts.setdefault(_variable_for(name), []).extend([array.ravel()] if array.size else [])
     meaning = {"long_name": "for initial.resume"}
-    variables = {
-        name: (f"{name}_index", np.concatenate(own), meaning) for name, own in parts.items() if own
-    }
+    variables: dict[str, Any] = {}
+    for name, own in parts.items():
+        if own:
+            numbers, axis = np.concatenate(own), f"{name}_index"
+            variables[axis] = np.arange(len(numbers), dtype=np.int32)
+            variables[name] = axis, numbers, meaning
     shapes = {name: array.shape for name, array in saved.arrays.items()}
     notes = Saved(saved.notes | {"shapes": shapes}, {})
     return run.assign(variables).assign_attrs({RESTART: notes.text()})

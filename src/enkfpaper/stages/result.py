@@ -58,6 +58,8 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         coordinates["quantile"] = recorder.levels
     if "measured" in variables:
         times = model_times(model, columns["row_step"])
+        numbers = np.arange(recorder.used.rows - len(times), recorder.used.rows)
+        coordinates["row"] = variable("row", numbers, "counted from 0, over all resumed runs")
         coordinates["row_time"] = variable("row", times, "the model time of its step")
         coordinates["row_date"] = variable("row", columns["row_date"], "its time in the data")
     return xr.Dataset(variables, coordinates, dict(method.counts))
