@@ -1,8 +1,8 @@
 """The checks that need several blocks of a scenario at once, and the limits on its size."""
 
+import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,9 @@ def resolve(
 
 def ending_at(scenario: Scenario, step: int) -> Scenario:
     """With the duration that its data turned out to have."""
-    ended = replace(scenario, duration=int(step) * scenario.model.dt)
+    # Unlike `replace`, a copy keeps the caches, so that a user's h is not tried again.
+    ended = copy.copy(scenario)
+    vars(ended)["duration"] = int(step) * scenario.model.dt
     _check_size(ended)
     return ended
 
