@@ -83,8 +83,8 @@ class EarlierRun(NamedTuple):
     def _has_used(self, old: Data, scenario: Scenario) -> bool:
         """As far as can be told: over the whole record, or else over this run's own rows."""
         found, used = UsedData().plus(old.steps, old.values), self.used
-        if not found.values or used.first_step is None:
-            return not found.values
+        if found.first_step is None or used.first_step is None:
+            return found.first_step is None
         if old.steps[0] <= used.first_step and found.checksum == used.checksum:
             return True
         if old.steps[0] <= used.first_step and old.steps[-1] >= self.saved.notes["step"]:

@@ -13,7 +13,6 @@ RECENT = 100  # Times, whose gaps give the data's spacing.
 class UsedData(NamedTuple):
     first_step: float | None = None  # Of the first value.
     rows: int = 0
-    values: int = 0
     checksum: int = 0
     recent_steps: list[float] = []  # noqa: RUF012 - never changed in place
 
@@ -28,8 +27,8 @@ class UsedData(NamedTuple):
         places = (steps[rows].astype(np.int64) * 1_000_003 + columns).astype(np.uint64)
         terms = (bits + np.uint64(1)) * (places * np.uint64(0x9E3779B97F4A7C16) + np.uint64(1))
         checksum = (self.checksum + int(terms.sum())) % 2**64
-        counts = self.rows + len(steps), self.values + len(rows)
-        return UsedData(first, *counts, checksum, self.plus_times(steps).recent_steps)
+        recent = self.plus_times(steps).recent_steps
+        return UsedData(first, self.rows + len(steps), checksum, recent)
 
     def plus_times(self, steps: NDArray[Any]) -> "UsedData":
         recent = {*self.recent_steps, *np.unique(steps)[-RECENT:].tolist()}
