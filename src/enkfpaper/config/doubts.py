@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from enkfpaper.base.errors import brief
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import is_ours
@@ -64,15 +62,10 @@ def _defaults_taken(scenario: Scenario) -> Iterator[str]:
 
 
 def _crossed_names(scenario: Scenario) -> Iterator[str]:
-    columns, observations = scenario.observations.columns, scenario.observation_model
-    if (
-        not columns
-        or observations.operator.picked is None
-        or len(columns) != len(observations.operator.picked)
-    ):
+    columns, observed = scenario.observations.columns, scenario.observation_model.listed_components
+    if not columns or observed is None or len(columns) != len(observed):
         return
     named = components_named(scenario.model, columns, scenario.observations.radius)
-    observed = observations.operator.picked[np.argsort(observations.order)].tolist()
     if named is not None and named != observed:
         yield (
             f"observations.columns = {brief(columns)} are taken in that order as the components "

@@ -53,6 +53,12 @@ class ObservationModel:
         """The diagonal of the covariance."""
         return np.diag(self.covariance) if np.ndim(self.covariance) == 2 else self.covariance
 
+    @property
+    def listed_components(self) -> list[int] | None:
+        """In the order of the config and of data files, if H only picks distinct ones."""
+        picked = self.operator.picked
+        return None if picked is None else picked[np.argsort(self.order)].tolist()
+
     def measure(self, states: Array, rng: Generator) -> Array:
         """(n, d) -> (n, p)."""
         if self.picked is None:

@@ -131,11 +131,10 @@ def _by_label(
         for name in labelled.keys() - set(names):
             raise ConfigError(f"{key} has no sensor {name}; {suggest(name, names)}")
         return [labelled.get(name) for name in names]
-    observations = scenario.observation_model
+    listed = scenario.observation_model.listed_components
     components = components_named(scenario.model, list(labelled), scenario.observations.radius)
-    if components is None or observations.operator.picked is None:
+    if components is None or listed is None:
         return None
-    listed = observations.operator.picked[np.argsort(observations.order)].tolist()
     if not set(components) <= set(listed):
         raise ConfigError(
             f"{key} has the labels {brief(list(labelled))}, of other components than the operator "
