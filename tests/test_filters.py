@@ -13,6 +13,7 @@ from enkfpaper.filters import FILTERS
 from enkfpaper.filters.gain import Gain
 from enkfpaper.filters.states import Gaussian
 from enkfpaper.filters.stiffness import STIFF, reaches
+from enkfpaper.observing.sensor_arguments import Surroundings
 from enkfpaper.observing.settings import Observations
 
 MODEL = NavierStokes(grid=6, forcing=0)  # 24 components
@@ -34,7 +35,9 @@ def method(name, **settings):
 def problem(operator, members, continuous=False):
     rng = default_rng(1)
     components = (
-        Observations(operator=operator, radius=2).observation_model(MODEL, None, None).picked
+        Observations(operator=operator, radius=2)
+        .observation_model(Surroundings(MODEL), None, None)
+        .picked
     )
     observation = Observation(components, rng.normal(size=len(components)), 0.3, continuous)
     ensemble = rng.normal(size=(members, MODEL.dimension))

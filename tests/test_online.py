@@ -167,7 +167,7 @@ MISTAKES = {
     r"members\[0\] is not finite": lambda f: setattr(f, "members", f.members * np.nan),
     r"line \d+ of test_online.py with RuntimeError: no licence": lambda f: f.predict(9),
     "RuntimeError": lambda f: f.forecast(9),
-    "blew up by t = 2.8": lambda f: f.predict(9),
+    "gives nan, for .* at t = 2.5": lambda f: f.predict(9),
 }
 
 
@@ -177,7 +177,7 @@ def test_a_failure_leaves_it_as_it_was(name, monkeypatch):
     settings["model"] = settings["model"] | {"name": failing}
     f = feed(OnlineFilter(**settings), data[:7])
     for words, mistake in MISTAKES.items():
-        monkeypatch.setattr(failing, "how", "nan" if "blew" in words else "raises")
+        monkeypatch.setattr(failing, "how", "nan" if "gives nan" in words else "raises")
         with pytest.raises(EnkfError, match=words):
             mistake(f)
     monkeypatch.undo()

@@ -8,7 +8,6 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from enkfpaper import EnkfError, EnsembleFilter, Lorenz63, Lorenz96, Model, twin_experiment
-from enkfpaper.base.by_member import ByMember
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.reading import read_yaml
 
@@ -245,29 +244,6 @@ def test_finite_differences_suit_each_scale_and_precision(dtype, in_evolve):
     assert result["component_spread"].values[-1] == pytest.approx(
         [1e-4, 1e-4 * 1.2**-1.5], rel=1e-3
     )
-
-
-@pytest.mark.parametrize(
-    ("function", "in_one_call"),
-    [
-        (lambda y: [y[1], 1.0, y[0] * y[2]], True),
-        (lambda y: np.roll(y, 1, axis=0), True),
-        (lambda y: np.roll(y, 1), False),
-        (lambda y: y - y.mean(), False),
-        (lambda y: y * [1, 2, 3], False),
-        (lambda y: y if y[0] > 0 else -y, False),
-        (lambda y: y if np.abs(y).max() < 10 else y / np.abs(y).max(), True),  # Until the end.
-    ],
-)
-@pytest.mark.parametrize("members", [3, 20])
-def test_a_function_gets_the_whole_ensemble_only_where_that_is_the_same(
-    function, in_one_call, members
-):
-    by_member, states = ByMember("f", 3), np.random.default_rng(0).normal(size=(members, 3))
-    for scale in (1, 2, 100):
-        expected = [function(state) for state in scale * states]
-        np.testing.assert_array_equal(by_member(function, scale * states), expected)
-    assert by_member.works[()] == in_one_call
 
 
 class Spoiler(EnsembleFilter):

@@ -6,6 +6,8 @@ from pydantic import Field
 
 from enkfpaper.base.numbers import Matrix, Sizes
 from enkfpaper.base.settings import Settings, optional
+from enkfpaper.models.bounds import BoundsSetting
+from enkfpaper.models.inputs import InputsSetting, Interpolation
 
 
 class Run(Settings):
@@ -24,6 +26,16 @@ class Run(Settings):
     )
     model_covariance: Matrix | None = optional(
         None, "In place of `model_noise`: the full covariance Q that a unit of time adds."
+    )
+    bounds: BoundsSetting | None = optional(
+        None, "`[low, high]` for all components, or such pairs by name or index. Null is no limit."
+    )
+    inputs: InputsSetting | None = optional(
+        None, "`argument: column` pairs: series in the data that the model and h get by name."
+    )
+    input_interpolation: Interpolation = optional(
+        "previous",
+        "Between rows an input has the `previous` row's value, the `next` one's, or is `linear`.",
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from enkfpaper.base.errors import ConfigError, within
 from enkfpaper.config.cost import run_cost, truth_cost
 from enkfpaper.config.doubts import warn_of_doubts
+from enkfpaper.config.driving import check_inputs, for_trials
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.probe import probe_filter
@@ -40,8 +41,13 @@ def resolve(
             )
 
     _check_times(scenario)
+    check_inputs(scenario)
+    of_sensor = scenario.sensor_arguments.parameters
     with within("estimate."):
-        check_priors(wrong, scenario.estimate)
+        check_priors(wrong, scenario.estimate, of_sensor)
+    if scenario.has_truth:
+        with within("observations.operator: "):
+            scenario.observation_model.operator.for_truth(model)
     law = scenario.law
     problem = scenario.problem(law.centre, law.member_std)
     with within(f"filter {FILTERS.describe(scenario.filter)['name']} "):
@@ -84,11 +90,12 @@ def probe_user_code(scenario: Scenario) -> None:
     centre, std = np.array(law.centre), np.maximum(law.truth_std, law.member_std)
     models = {id(scenario.forecast_model): "forecast_model", id(scenario.model): "model"}
     for key in models.values():
+        if (model := for_trials(getattr(scenario, key), scenario)) is None:
+            continue
         with within(f"{key}: "):
-            probe_model(getattr(scenario, key), centre, std, scenario.steps or MAX_STEPS)
-    if scenario.noise is not None:
-        for key in models.values():
-            warn_of_coarse_noise(getattr(scenario, key), scenario.noise.std, centre)
+            probe_model(model, centre, std, scenario.steps or MAX_STEPS, scenario.limits)
+        if scenario.noise is not None:
+            warn_of_coarse_noise(model, scenario.noise.std, centre)
     with within(f"filter {type(scenario.filter).__name__}: "):
         probe_filter(scenario.filter, scenario.problem(law.centre, law.member_std))
 

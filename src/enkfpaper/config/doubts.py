@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from enkfpaper.base.errors import brief
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import is_ours
@@ -9,6 +11,7 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.base import Model, is_stepped_by_rk4
 from enkfpaper.models.naming import components_named
 from enkfpaper.observing.data.settings import DataSettings, StepByStep
+from enkfpaper.observing.function_settings import OF_FUNCTIONS
 from enkfpaper.observing.settings import Observations
 
 PAPERS_NOISE = Observations.model_fields["noise"].default
@@ -27,7 +30,11 @@ OPERATORS_OF = {
 def warn_of_doubts(scenario: Scenario) -> None:
     for key, reason in _ignored(scenario):
         warn(f"{key} has no effect {reason}; remove it")
-    for message in (*_defaults_taken(scenario), *_crossed_names(scenario)):
+    for message in (
+        *_defaults_taken(scenario),
+        *_crossed_names(scenario),
+        *_start_outside(scenario),
+    ):
         warn(message)
 
 
@@ -42,6 +49,11 @@ def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
     for key, field in DataSettings.model_fields.items():
         if scenario.has_truth and getattr(block, key) != field.default:
             yield f"observations.{key}", "without observations.file"
+    for key in OF_FUNCTIONS if block.kind not in ("function", "none") else ():
+        if getattr(block, key):
+            yield f"observations.{key}", f"with the operator {block.kind}"
+    if scenario.input_interpolation != "previous" and not scenario.inputs:
+        yield "input_interpolation", "without inputs"
     if setting("adaptive_thresholds") and not setting("adaptive_inflation"):
         yield "filter.adaptive_thresholds", "without adaptive_inflation"
 
@@ -72,3 +84,13 @@ def _crossed_names(scenario: Scenario) -> Iterator[str]:
             f"{brief(observed)}, but the model has those names for {brief(named)}; reorder the "
             "columns, or set observations.components"
         )
+
+
+def _start_outside(scenario: Scenario) -> Iterator[str]:
+    if scenario.limits is not None and scenario.initial.resume is None:
+        centre = np.asarray(scenario.law.centre)
+        for index in np.flatnonzero(scenario.limits.clip(centre) != centre)[:1]:
+            yield (
+                f"the initial centre of component {index}, {centre[index]:g}, is outside its "
+                "bounds, so most members start on a bound; set initial.centre"
+            )

@@ -38,6 +38,7 @@ def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
     yield "forecast_model.name", _short((settings.get("forecast_model") or model)["name"])
     yield "filter.name", _short(settings["filter"]["name"])
     yield "estimate", list(settings.get("estimate", {}).items())
+    yield "inputs", list(settings.get("inputs") or ())
     yield "seed", settings["seed"]
     yield "observations.operator", _short(observations["operator"])
     if observations["operator"] in ("low", "high"):
@@ -47,7 +48,7 @@ def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
     if has_truth:  # It is simulated again from time 0, and must be the same.
         yield "observations.file", observations["file"]
         yield "model_noise", settings.get("model_noise", 0)
-        yield "model_covariance", settings.get("model_covariance")
+        yield from ((key, settings.get(key)) for key in ("model_covariance", "bounds"))
         yield from ((f"model.{key}", value) for key, value in model.items() if key != "name")
         yield from ((f"initial.{key}", settings["initial"][key]) for key in OF_THE_TRUTH)
 

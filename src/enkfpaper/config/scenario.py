@@ -20,23 +20,38 @@ from enkfpaper.config.layering import BLOCKS, DEFAULTS, KEYS, REGISTRIES, Tree, 
 from enkfpaper.filters.base import EnsembleSettings, Filter
 from enkfpaper.filters.problem import Problem
 from enkfpaper.models.base import InitialLaw, Model
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.arguments import Arguments
+from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.dynamics import Dynamics, ModelNoise
 from enkfpaper.models.function import FunctionModel
+from enkfpaper.models.inputs import Inputs
+from enkfpaper.models.naming import component_indices
 from enkfpaper.models.parameters import Prior
 from enkfpaper.observing.observation_model import ObservationModel
+from enkfpaper.observing.sensor_arguments import Surroundings
 from enkfpaper.observing.settings import Observations
+from enkfpaper.observing.user_operator import Function
 
-TRUTH_KEYS = ("seed", "duration", "horizon", "model", "model_noise", "model_covariance")
+TRUTH_KEYS = ("seed", "duration", "horizon", "model", "model_noise", "model_covariance", "bounds")
 USUAL_QUANTILES = [0.05, 0.5, 0.95]
 
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
 
 
-def _registered(registry: Registry[Any], initial: Initial, /, **block: Any) -> Any:
-    """A function's size, and the number of members, may be left to the block `initial`."""
+def _registered(
+    registry: Registry[Any], initial: Initial, supplied: tuple[str, ...], /, **block: Any
+) -> Any:
+    """A function's size, and the number of members, may be left to the block `initial`.
+
+    Its arguments that are `supplied` from elsewhere need no value.
+    """
     kind = registry.find(block["name"])
     if issubclass(kind, FunctionModel) and (size := initial.size()):
         block = {"size": size} | block
+    if issubclass(kind, FunctionModel):
+        needed = [key for key in kind.keywords if kind.model_fields[key].is_required()]
+        block = {key: None for key in needed if key in supplied} | block
     is_instance = isinstance(block["name"], kind)
     if issubclass(kind, EnsembleSettings) and initial.members is not None and not is_instance:
         block = {"members": max(2, len(as_matrix(initial.members)))} | block
@@ -50,6 +65,9 @@ class Scenario:
     horizon: float
     model_noise: Numbers
     model_covariance: Rows | None
+    bounds: Any  # As they were set; `limits` has them as arrays.
+    inputs: dict[str, str] | None  # The column of the data for each argument.
+    input_interpolation: str
     model: Model  # The truth's.
     forecast_model: Model  # The filter's: the same object, unless the config says otherwise.
     filter: Filter
@@ -67,10 +85,10 @@ class Scenario:
         refuse_unknown_keys(settings, KEYS)
         settings, known = override(DEFAULTS, settings), {} if built is None else built
 
-        sizes: tuple[int | None, ...] = ()
+        context: tuple[Any, ...] = ()  # What else a model or a filter is built from.
 
         def once(key: str, make: Callable[..., Any], block: Tree) -> Any:
-            if (same := (key, *block, *map(id, block.values()), *sizes)) not in known:
+            if (same := (key, *block, *map(id, block.values()), *context)) not in known:
                 with within(f"{key}." * bool(key)):
                     known[same] = make(**block), block  # The block keeps its values' ids in use.
             return known[same][0]
@@ -82,17 +100,19 @@ class Scenario:
         if wrong := settings.get("forecast_model"):
             settings["forecast_model"] = override(settings, {"model": wrong})["model"]
         initial = parts["initial"]
-        sizes = initial.size(), None if initial.members is None else len(as_matrix(initial.members))
-        for key, registry in REGISTRIES.items():
-            if block := settings.get(key):
-                parts[key] = once(key, partial(_registered, registry, initial), block)
-        parts.setdefault("forecast_model", parts["model"])
         parts["estimate"] = {}
         for name, prior in (settings.get("estimate") or {}).items():
             if prior is not None:
                 with within(f"estimate.{name}."):
                     parts["estimate"][name] = Prior(**prior)
         has_data = parts["observations"].file is not None
+        supplied = (*(parts["inputs"] or ()), *(parts["estimate"] if has_data else ()))
+        members = None if initial.members is None else len(as_matrix(initial.members))
+        context = initial.size(), members, supplied
+        for key, registry in REGISTRIES.items():
+            if block := settings.get(key):
+                parts[key] = once(key, partial(_registered, registry, initial, supplied), block)
+        parts.setdefault("forecast_model", parts["model"])
         if has_data or (initial.covariance is not None and "guess" not in initial.model_fields_set):
             parts["initial"] = initial.replace(guess="centre")
         if has_data and "duration" not in settings and (parts["horizon"] or initial.resume):
@@ -140,9 +160,32 @@ class Scenario:
 
     @cached_property
     def observation_model(self) -> ObservationModel:
-        law = self.law
-        return self.observations.observation_model(
-            self.model, np.array(law.centre), np.array(law.truth_std)
+        """The filter's."""
+        given = Surroundings(self.forecast_model, self.estimate, self.input_names, self.limits)
+        centre, std = np.array(self.law.centre), np.array(self.law.truth_std)
+        return self.observations.observation_model(given, centre, std)
+
+    @property
+    def sensor_arguments(self) -> Arguments:
+        """What a user's h takes; nothing, if H is built in."""
+        operator = self.observation_model.operator if self.observations.kind == "function" else None
+        return operator.h.arguments if isinstance(operator, Function) else Arguments(False)
+
+    @cached_property
+    def limits(self) -> Bounds | None:
+        if not self.bounds:
+            return None
+        return Bounds.of(self.bounds, self.model.dimension, component_indices(self.model))
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(self.inputs or ())
+
+    @property
+    def no_input_rows(self) -> Inputs | None:
+        """None if it has no inputs."""
+        return (
+            Inputs.without_rows(self.input_names, self.input_interpolation) if self.inputs else None
         )
 
     @cached_property
@@ -159,13 +202,39 @@ class Scenario:
                 noise = ModelNoise(*std_and_correlation_root(matrix))
         return noise if noise.std.any() else None
 
-    def problem(self, mean: Array | float, std: Array | float, threads: int = 1) -> Problem:
-        """What the filter is told, given the (d,) initial law of the state."""
+    def problem(
+        self,
+        mean: Array | float,
+        std: Array | float,
+        threads: int = 1,
+        inputs: Inputs | None = None,
+        analyses: int = 0,
+    ) -> Problem:
+        """What the filter is told, given the (d,) initial law of the state.
+
+        The number of `analyses`, if it is known, bears only on whether h is compiled.
+        """
+        rows = self.filter.rows(self.model.dimension + len(self.estimate))
+        if self.filter.built_in_setting("climatology"):  # Those are the rows of its B.
+            rows = 1
+        workload = Workload(rows, self.steps + self.horizon_steps)
+        per_step = analyses / workload.steps if analyses else 1 / self.observations.every
+        observations = self.observation_model
+        # Both the analysis and the records apply it.
+        operator = observations.operator.for_run(workload._replace(calls_per_step=2 * per_step))
         means, stds = np.reshape([prior.law() for prior in self.estimate.values()], (-1, 2)).T
         inflation, start = self._inflation(), self.initial.start(np.asarray(mean), np.asarray(std))
         return Problem(
-            Dynamics(self.forecast_model, self.noise, self.estimate, threads),
-            self.observation_model,
+            Dynamics(
+                self.forecast_model,
+                self.noise,
+                self.estimate,
+                threads,
+                self.limits,
+                inputs or self.no_input_rows,
+                workload,
+            ),
+            observations.with_operator(operator),
             start._replace(mean=np.append(start.mean, means), std=np.append(start.std, stds)),
             inflation if isinstance(inflation, float) else np.append(inflation, 0 * means),
             self.seed,
@@ -199,7 +268,11 @@ class Scenario:
             "model_noise": self.model_noise,
             "model_covariance": self.model_covariance,
             "estimate": {name: prior.dump() for name, prior in self.estimate.items()},
+            "bounds": self.bounds,
+            "inputs": self.inputs,
         }
+        if self.inputs or whole:
+            optional["input_interpolation"] = self.input_interpolation
         return {
             "seed": self.seed,
             "duration": self.duration,
@@ -223,4 +296,8 @@ class Scenario:
             del block["every"]
         if self.observations.kind not in ("low", "high"):
             del block["radius"]
-        return self.truth_settings() | {"initial": self.initial.dump(), "observations": block}
+        keys = ["inputs", "input_interpolation"] if self.inputs else []
+        if self.sensor_arguments.parameters:
+            keys.append("estimate")
+        own = {key: value for key, value in self.settings().items() if key in keys}
+        return self.truth_settings() | {"initial": self.initial.dump(), "observations": block} | own

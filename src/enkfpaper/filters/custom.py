@@ -10,11 +10,12 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from enkfpaper.base.arrays import Array, Arrays
-from enkfpaper.base.by_member import as_result
 from enkfpaper.base.errors import ConfigError, explain
+from enkfpaper.base.returned import as_result
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.likelihood import log_likelihood
+from enkfpaper.filters.method import FORECAST
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
 from enkfpaper.filters.states import Ensemble, Gaussian, State
@@ -27,15 +28,17 @@ SWAMPED = 1e14  # From this ratio of the forecast's variance to the noise's, the
 class ModelAt:
     """The model as a user's filter gets it: at one step of the run, and with its noise."""
 
-    def __init__(self, dynamics: Dynamics, step: Step, rng: Generator) -> None:
-        self.dynamics, self.step, self.rng = dynamics, step, rng
+    def __init__(self, dynamics: Dynamics, step: Step, rng: Generator, tally: Array | None) -> None:
+        self.dynamics, self.step, self.rng, self._tally = dynamics, step, rng, tally
 
     def __getattr__(self, name: str) -> Any:
         dynamics = vars(self).get("dynamics")
         return getattr(dynamics if hasattr(dynamics, name) else self.dynamics.model, name)
 
     def advance(self, state: ArrayLike, steps: Step = 1, threads: int = 1) -> Array:
-        return self.dynamics.advance(np.asarray(state), self.step, self.step + steps, self.rng)
+        return self.dynamics.advance(
+            np.asarray(state), self.step, self.step + steps, self.rng, self._tally
+        )
 
     def flow(self, states: Array, steps: Step, threads: int = 1, after: int = 0) -> Array:
         """Without the noise."""
@@ -141,7 +144,9 @@ class UsersMethod(SequentialEnsemble):
         owner.prepare_for(problem, problem.dynamics.threads)
 
     def _model(self) -> ModelAt:
-        return ModelAt(self.problem.dynamics, self.step, self.stream("model noise"))
+        return ModelAt(
+            self.problem.dynamics, self.step, self.stream("model noise"), self.tally(FORECAST)
+        )
 
     def start(self) -> None:
         start, rng = self.problem.start, self.stream("initial ensemble")
@@ -154,7 +159,7 @@ class UsersMethod(SequentialEnsemble):
     def propagate(self, step: Step) -> State:
         steps, threads = step - self.step, self.problem.dynamics.threads
         array = self.owner.forecast(self._model(), self.state.array.copy(), steps, threads)
-        return UsersState(array, self.owner)
+        return self.within_bounds(UsersState(array, self.owner), None)
 
     def analysed(self, array: Array, observation: Observation, rng: Generator) -> Array:
         result = self.owner.analyse(array.copy(), observation.copy(), rng)

@@ -45,6 +45,8 @@ class Cycle(NamedTuple):
     diagnostics: Mapping[str, float] = {}
 
 
+FORECAST, ANALYSIS = 0, 1  # The stages in which bounds are kept.
+
 Mark = tuple[dict[str, Any], dict[str, Any], dict[str, int]]
 
 
@@ -65,6 +67,24 @@ class Method(ABC):
         self.step: Step = 0
         self.streams: dict[str, Generator] = {}
         self.counts: Counter[str] = Counter()  # Events; each becomes an attribute of the result.
+        # With bounds: the tallies of `Bounds.clip`, in the forecasts and in the analyses.
+        self.clipped: Array = np.zeros(
+            (2, 2, problem.dynamics.size if problem.dynamics.bounds else 0)
+        )
+
+    def tally(self, stage: int) -> Array | None:
+        """The part of `clipped` to add to, which no mark holds."""
+        if not self.clipped.size:
+            return None
+        self.clipped = self.clipped.copy()
+        return self.clipped[stage]
+
+    def within_bounds(self, state: State, stage: int | None) -> State:
+        """It is counted under that stage, if any."""
+        if (bounds := self.problem.dynamics.bounds) is None:
+            return state
+        tally = None if stage is None else self.tally(stage)
+        return state.with_members(bounds.clip(state.members, tally))
 
     def stream(self, name: str) -> Generator:
         """A random stream of the seed, whose position is saved with the method."""
@@ -101,11 +121,14 @@ class Method(ABC):
 
     def save(self) -> Saved:
         notes = {"step": self.step, "streams": self._positions(), "counts": dict(self.counts)}
-        return Saved(notes, self.state.arrays())
+        clipped = {"clipped": self.clipped} if self.clipped.size else {}
+        return Saved(notes, self.state.arrays() | clipped)
 
     def restore(self, saved: Saved) -> None:
         """In place of `start`."""
         self.state, self.step = load_state(saved.arrays), saved.notes["step"]
+        if self.clipped.size:
+            self.clipped = saved.arrays.get("clipped", self.clipped)
         self._return_to(saved.notes["streams"], saved.notes["counts"])
 
     def mark(self) -> Mark:

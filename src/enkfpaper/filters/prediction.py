@@ -5,6 +5,7 @@ from typing import NamedTuple
 from enkfpaper.base.arrays import Array
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.states import State
+from enkfpaper.models.dynamics import Step
 
 
 class Prediction(NamedTuple):
@@ -14,8 +15,8 @@ class Prediction(NamedTuple):
     inflation: Array | None  # (p,): the diagonal of H A H^T, unless A = 0.
 
 
-def predict(prior: State, problem: Problem, is_inflated: bool) -> Prediction:
-    operator = problem.observation_model.compared
+def predict(prior: State, problem: Problem, step: Step, is_inflated: bool) -> Prediction:
+    operator = problem.observations_at(step).compared
     if not is_inflated:
         return Prediction(prior.through(operator), None)
     added = operator.added_variances(prior.mean, prior.spread, problem.inflation)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.models.dynamics import Dynamics
+from enkfpaper.models.dynamics import Dynamics, Step
 from enkfpaper.observing.observation_model import ObservationModel
 
 
@@ -51,3 +51,8 @@ class Problem(NamedTuple):
     start: Start
     inflation: Array | float  # The diagonal of A, or α² for α² I.
     seed: int
+
+    def observations_at(self, step: Step) -> ObservationModel:
+        """A user's h may depend on the time, and on inputs."""
+        observations = self.observation_model
+        return observations.with_operator(observations.operator.at(step, self.dynamics.inputs))

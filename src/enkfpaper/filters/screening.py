@@ -15,7 +15,7 @@ def screened(stop: Stop, prior: State, problem: Problem) -> Stop:
     threshold, periods = observations.outlier_threshold, observations.periods
     if (threshold is None and periods is None) or rows is None or stop.observation is None:
         return stop
-    predicted, inflation = predict(prior, problem, bool(np.any(problem.inflation)))
+    predicted, inflation = predict(prior, problem, stop.step, bool(np.any(problem.inflation)))
     values, rejected = rows.values, None
     if periods is not None:
         values = nearest_turn(values, predicted.mean, periods)
@@ -24,5 +24,5 @@ def screened(stop: Stop, prior: State, problem: Problem) -> Stop:
         std = np.sqrt(predicted.variances + noise + (0 if inflation is None else inflation))
         if (is_outlier := np.abs(values - predicted.mean) > threshold * std).any():
             values, rejected = np.where(is_outlier, np.nan, values), is_outlier
-    observation = observations.observation(rows._replace(values=values))
+    observation = problem.observations_at(stop.step).observation(rows._replace(values=values))
     return stop._replace(observation=observation, rejected=rejected)

@@ -10,12 +10,13 @@ from enkfpaper.base.errors import DivergenceError, passed_users_code
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.likelihood import log_likelihood
-from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
+from enkfpaper.filters.method import ANALYSIS, FORECAST, Cycle, Method, Smoothed, Stop
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.screening import screened
 from enkfpaper.filters.smoothing import Smoother, smoother_for
 from enkfpaper.filters.states import Ensemble, State
 from enkfpaper.filters.transforms import EnsembleTransform, Transform
+from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import Step
 from enkfpaper.observing.observation import Observation
 
@@ -57,9 +58,12 @@ class Sequential(Method):
             analysis = self.without_update(prior)
         else:
             (analysis, likelihood), factor = self._assimilate(stop.observation), self.inflation
-        self.state = analysis.state if factor == 1 else analysis.state.inflated(factor)
+            analysis = analysis._replace(state=self.within_bounds(analysis.state, ANALYSIS))
+        self.state = analysis.state
+        if factor != 1:
+            self.state = self.within_bounds(analysis.state.inflated(factor), None)
         if self.state is not prior and not self.state.is_bounded():
-            raise self.blow_up()
+            raise self._failure(prior, stop.observation)
         smoothed = None
         if self.smoother is not None:
             self.smoother, smoothed = self.smoother.after(
@@ -80,7 +84,15 @@ class Sequential(Method):
         except np.linalg.LinAlgError as error:
             if passed_users_code(error):
                 raise
-            raise self.blow_up() from None
+            raise self._failure(prior, observation) from None
+
+    def _failure(self, prior: State, observation: Observation | None) -> DivergenceError:
+        """Of an analysis. The cause may be a member for which a user's h is not defined."""
+        if observation is not None:
+            operator = self.problem.observations_at(self.step).operator
+            with blaming("the estimate" if len(prior.members) == 1 else ""):
+                operator.check_domain(prior.members, observation.columns)
+        return self.blow_up()
 
     def blow_up(self, symptom: str = "") -> DivergenceError:
         time = self.step * self.problem.dynamics.dt
@@ -135,5 +147,7 @@ class SequentialEnsemble(Sequential):
 
     def propagate(self, step: Step) -> State:
         rng = self.stream("model noise")
-        members = self.problem.dynamics.advance(self.state.members, self.step, step, rng)
+        members = self.problem.dynamics.advance(
+            self.state.members, self.step, step, rng, self.tally(FORECAST)
+        )
         return self.state.with_members(members)

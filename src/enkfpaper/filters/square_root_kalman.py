@@ -12,12 +12,14 @@ from enkfpaper.base.arrays import Array, identity
 from enkfpaper.filters.base import Lag
 from enkfpaper.filters.general_gain import inflated_part
 from enkfpaper.filters.likelihood import log_density
+from enkfpaper.filters.method import FORECAST
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, Sequential
 from enkfpaper.filters.smoothing import smoother_for
 from enkfpaper.filters.states import Gaussian, State
 from enkfpaper.filters.transforms import Rotation
 from enkfpaper.filters.triangular import Triangle
+from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import Step
 from enkfpaper.models.linear import Linear
 from enkfpaper.models.tangent import linearise
@@ -33,7 +35,9 @@ class SquareRootKalman(Sequential):
             parameters = len(dynamics.priors)
             self.noise_root = np.pad(dynamics.noise.root(dynamics.dt), [(0, 0), (0, parameters)])
         self.linear_steps = None
-        if type(dynamics.model) is Linear and not dynamics.priors:
+        if type(dynamics.model) is Linear and not (
+            dynamics.priors or dynamics.bounds or dynamics.varying.inputs
+        ):
             steps = partial(_linear_steps, dynamics.model.step_matrix.T, self.noise_root)
             self.linear_steps = lru_cache(maxsize=32)(steps)
         is_exact = self.linear_steps is not None and problem.observation_model.compared.is_linear
@@ -51,10 +55,14 @@ class SquareRootKalman(Sequential):
             jacobian, noise = self.linear_steps(int(step - self.step))
             return Gaussian(mean @ jacobian, np.concatenate([root @ jacobian, noise]))
         noise, spread = self.noise_root[:0], self.state.spread
-        stride = 1 if len(self.noise_root) else int(step - self.step)
+        dynamics, tally = self.problem.dynamics, self.tally(FORECAST)
+        stride = 1 if len(self.noise_root) or dynamics.bounds else int(step - self.step)
         for start in range(int(self.step), int(step), stride):
-            flow = partial(self.problem.dynamics.advance, start=start, end=start + stride)
-            mean, jacobian = linearise(flow, mean, spread, is_flow=True)
+            # Only the mean is clipped: a derivative of 0 would wipe out the variance.
+            flow = partial(dynamics.drift, start=start, end=start + stride)
+            with blaming("the estimate or a state beside it"):
+                mean, jacobian = linearise(flow, mean, spread, True, dynamics.bounds)
+            mean = dynamics.bounds.clip(mean, tally) if dynamics.bounds else mean
             root, noise = root @ jacobian, _with_noise(noise @ jacobian, self.noise_root)
             spread = np.sqrt(np.square(root).sum(axis=0) + np.square(noise).sum(axis=0))
         return Gaussian(mean, np.concatenate([root, noise]))

@@ -9,9 +9,11 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.filters.base import INFLATION_RADIUS, SCHEME, Filter, Scheme
 from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
+from enkfpaper.filters.method import FORECAST
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, Sequential
 from enkfpaper.filters.states import Gaussian, State
+from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import CLIMATE_SAMPLES, Step
 from enkfpaper.observing.observation import Observation
 
@@ -63,7 +65,9 @@ class FixedBackground(Sequential):
         self.state = Gaussian(start.mean, root)
 
     def propagate(self, step: Step) -> State:
-        moved = self.problem.dynamics.advance(self.state.members, self.step, step)
+        dynamics, tally = self.problem.dynamics, self.tally(FORECAST)
+        with blaming("the estimate"):
+            moved = dynamics.advance(self.state.members, self.step, step, None, tally)
         return self.state.with_members(moved)
 
     def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:

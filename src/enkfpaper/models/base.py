@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.by_member import as_result
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.registry import is_ours
+from enkfpaper.base.returned import as_result
 from enkfpaper.base.settings import Settings
+from enkfpaper.models.domain import check_domain
 
 
 class InitialLaw(NamedTuple):
@@ -66,6 +67,13 @@ def _caller(example: Callable[..., Any], title: str) -> Callable[..., Array]:
     return call if is_ours(example) else guarded
 
 
+def tendency_of(model: "Model", ensemble: Array, time: float) -> Array:
+    rates = _call(model, "tendency", time, ensemble)
+    if not is_ours(type(model).tendency):
+        check_domain(f"{type(model).__name__}.tendency", time, ensemble, rates)
+    return rates
+
+
 @cache
 def is_stepped_by_rk4(kind: type["Model"]) -> bool:
     """So is one that changes a built-in's tendency, which that model's `evolve` would miss."""
@@ -93,7 +101,7 @@ class Model(Settings):
 
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
         """Step a (members, dimension) array from `time`; it may be overwritten. By default, RK4."""
-        return rk4(lambda u, t: _call(self, "tendency", t, u), ensemble, steps, self.dt, time)
+        return rk4(partial(tendency_of, self), ensemble, steps, self.dt, time)
 
     def advance(
         self, state: ArrayLike, steps: int = 1, threads: int = 1, time: float = 0.0

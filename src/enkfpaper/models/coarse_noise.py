@@ -7,7 +7,7 @@ from enkfpaper.base.errors import EnkfError
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import changed, is_ours
 from enkfpaper.models.base import Model, advance, is_stepped_by_rk4
-from enkfpaper.models.function import FunctionModel
+from enkfpaper.models.function import FunctionModel, option
 from enkfpaper.models.linear import Linear
 
 SUBSTEPS = 16
@@ -19,7 +19,7 @@ def warn_of_coarse_noise(model: Model, sigma: Array, centre: Array) -> None:
     """Compare the noise of one step with that of the equation near `centre`. Both are (d,)."""
     if isinstance(model, Linear) and model.transition is not None:
         return
-    if isinstance(model, FunctionModel) and model._is_map:
+    if isinstance(model, FunctionModel) and option(model, "kind") == "map":
         return
     if not (is_ours(type(model).evolve) or is_stepped_by_rk4(type(model))):
         return  # Its own `evolve` may be a map, whose noise is meant to come in steps.

@@ -1,7 +1,6 @@
 """A model as a run steps it: with noise, and with the parameters being estimated."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,13 @@ from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import DivergenceError
-from enkfpaper.models.base import Model, advance
-from enkfpaper.models.parameters import Prior, stepper_for
+from enkfpaper.models.base import Model
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.workload import Workload
+from enkfpaper.models.function import FunctionModel, function_stepping
+from enkfpaper.models.inputs import Inputs
+from enkfpaper.models.parameters import Prior, parameter_values, real_settings
+from enkfpaper.models.stepping import ClassStepping, Move, Stepping, Varying
 
 CLIMATE_SPIN_UP, CLIMATE_SAMPLES, CLIMATE_GAP = 1000, 2000, 5  # In steps, samples and steps.
 
@@ -46,33 +50,70 @@ class Dynamics:
         noise: ModelNoise | None = None,
         priors: Mapping[str, Prior] = {},
         threads: int = 1,
+        bounds: Bounds | None = None,
+        inputs: Inputs | None = None,
+        workload: Workload | None = None,
     ) -> None:
         self.model, self.priors, self.threads = model, priors, threads
         self.size, self.dt = model.dimension, model.dt
         self.dimension = self.size + len(priors)
-        self._move: Callable[[Array, int, int, float], Array] = partial(advance, model)
-        self.noise = noise
+        self.noise, self.bounds, self.inputs = noise, bounds, inputs
+        # The others are for h alone.
+        own, given = real_settings(model), inputs.names if inputs else ()
+        self.varying = Varying(*(tuple(k for k in keys if k in own) for keys in (priors, given)))
+        self._input_columns = [given.index(name) for name in self.varying.inputs]
+        self.stepping: Stepping
+        if isinstance(model, FunctionModel):
+            self.stepping = function_stepping(model, self.varying, bounds, workload or Workload())
+        else:
+            self.stepping = ClassStepping(model, self.varying, bounds, threads)
 
-    def advance(self, states: Array, start: Step, end: Step, rng: Generator | None = None) -> Array:
+    def advance(
+        self,
+        states: Array,
+        start: Step,
+        end: Step,
+        rng: Generator | None = None,
+        tally: Array | None = None,
+    ) -> Array:
         """(..., dimension) states moved from step `start` to `end`, as a new array.
 
-        The model noise is drawn from `rng`, and left out if there is none.
+        The model noise is drawn from `rng`, and left out if there is none. `tally` is that of
+        `Bounds.clip`.
         """
-        steps = int(end - start)
-        if not steps:
+        noise, bounds = None if rng is None else self.noise, self.bounds
+        if (noise is None and bounds is None) or not int(end - start):
+            return self.drift(states, start, end)
+        u, parameters, move, inputs = self._prepared(states, start, end)
+        for i, step in enumerate(range(int(start), int(end))):
+            u = move(u, step * self.dt, inputs[i : i + 1])
+            u = u if bounds is None else bounds.clip(u, tally)
+            if noise is not None and rng is not None:
+                u += noise.draw(len(u), self.dt, rng)
+                u = u if bounds is None else bounds.clip(u, tally)
+        return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
+
+    def drift(self, states: Array, start: Step, end: Step) -> Array:
+        """Without the noise, and with no clipping after a step."""
+        if not int(end - start):
             return np.array(states, order="C")
+        u, parameters, move, inputs = self._prepared(states, start, end)
+        u = move(u, start * self.dt, inputs)
+        return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
+
+    def _prepared(self, states: Array, start: Step, end: Step) -> tuple[Array, Array, Move, Array]:
+        """The (K, d) states, their (K, q) parameters, what moves them, and its inputs."""
         u = states.reshape(-1, self.dimension)
-        move = self._move
+        values: Array = np.empty((len(u), 0))
+        parameters = values
         if self.priors:
             u, parameters = u[:, : self.size], u[:, self.size :]
-            move = stepper_for(self.model, self.priors, parameters, start * self.dt)
-        if self.noise is None or rng is None:
-            u = move(u, steps, self.threads, start * self.dt)
+            values = parameter_values(self.priors, self.varying.parameters, parameters)
+        if self.inputs is None:
+            inputs: Array = np.empty((int(end - start), 3, 0))
         else:
-            for step in range(int(start), int(end)):
-                u = move(u, 1, self.threads, step * self.dt)
-                u += self.noise.draw(len(u), self.dt, rng)
-        return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
+            inputs = self.inputs.over(int(start), int(end)).take(self._input_columns, axis=2)
+        return u, parameters, self.stepping.with_parameters(values, start * self.dt), inputs
 
     def climate(self, start: Array, rng: Generator) -> Array:
         """An (n, dimension) R for a free run from `start`: R^T R sums its anomalies' squares."""

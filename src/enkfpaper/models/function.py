@@ -1,17 +1,35 @@
 """A plain function f(t, y, ...), as for SciPy's solve_ivp, made into a model."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from functools import cache, cached_property, partial
-from typing import Any, ClassVar, Literal
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, create_model, model_validator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.by_member import ByMember
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.settings import annotation_for, optional
-from enkfpaper.models.base import Model, rk4
+from enkfpaper.models.base import Model
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.arguments import Arguments
+from enkfpaper.models.calling.member_function import (
+    COMPILE,
+    VECTORIZED,
+    Declared,
+    MemberFunction,
+    name_of,
+)
+from enkfpaper.models.calling.workload import Workload
+from enkfpaper.models.function_stepping import (
+    SCIPYS,
+    AdaptiveStepping,
+    FunctionStepping,
+    MapStepping,
+    RungeKuttaStepping,
+)
+from enkfpaper.models.stepping import Varying
 
 
 class SizedModel(Model):
@@ -38,8 +56,17 @@ class FunctionModel(SizedModel):
     keywords: ClassVar[tuple[str, ...]]
 
     kind: Literal["rates", "map"] = optional(
-        "rates", "`rates`: f is dy/dt, stepped by RK4. `map`: f is y(t + dt), and dt defaults to 1."
+        "rates", "`rates`: f is dy/dt. `map`: f is y(t + dt), and dt defaults to 1."
     )
+    integrator: Literal["rk4", "lsoda", "bdf", "radau", "rk45", "rk23", "dop853"] = optional(
+        "rk4", "Or a method of SciPy's solve_ivp; the first three of those suit stiff equations."
+    )
+    rtol: float = optional(1e-8, "The relative tolerance of solve_ivp.", ge=1e-13, lt=1)
+    atol: float = optional(
+        1e-12, "Its absolute tolerance: far below the least value of note.", gt=0
+    )
+    vectorized: bool = optional(False, VECTORIZED)
+    compile: bool | None = optional(None, COMPILE)
 
     @model_validator(mode="before")
     @classmethod
@@ -47,33 +74,52 @@ class FunctionModel(SizedModel):
         is_map = "kind" not in cls.keywords and str(values.get("kind")).lower() == "map"
         return {"dt": 1} | values if is_map else values
 
-    @property
-    def _is_map(self) -> bool:
-        """A function may have a parameter of its own that is called `kind`."""
-        return "kind" not in self.keywords and self.kind == "map"
+    @model_validator(mode="after")
+    def _options_agree(self) -> Self:
+        is_adaptive = option(self, "integrator") != "rk4"
+        idle = {
+            "integrator": "kind: map" if option(self, "kind") == "map" else None,
+            "rtol": None if is_adaptive else "a fixed step",
+            "atol": None if is_adaptive else "a fixed step",
+            "compile": "solve_ivp" if is_adaptive else "vectorized" * option(self, "vectorized"),
+        }
+        for key, reason in idle.items():
+            if reason and (value := option(self, key)) not in (False, _default(key)):
+                raise ValueError(f"{key} = {value} has no meaning with {reason}; remove it")
+        return self
 
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
-        return self.evolve_each(ensemble, steps, time, {})
+        stepping = function_stepping(self, Varying(), None, Workload())
+        return stepping.move(
+            np.empty((len(ensemble), 0)), ensemble, float(time), np.empty((steps, 3, 0))
+        )
 
-    def evolve_each(
-        self, ensemble: Array, steps: int, time: float, each: Mapping[str, Array]
-    ) -> Array:
-        """With some settings given as (members,) arrays."""
-        fixed = {key: getattr(self, key) for key in self.keywords}
 
-        def formula(u: Array, t: float) -> Array:
-            call = partial(type(self).formula, t, **fixed)
-            return self._by_member(call, u, each, spot=round(2 * t / self.dt))
+def _default(key: str) -> Any:
+    return FunctionModel.model_fields[key].default
 
-        if self._is_map:
-            for step in range(steps):
-                ensemble = formula(ensemble, time + step * self.dt)
-            return ensemble
-        return rk4(formula, ensemble, steps, self.dt, time)
 
-    @cached_property
-    def _by_member(self) -> ByMember:
-        return ByMember(type(self).__name__, self.size)
+def option(model: FunctionModel, key: str) -> Any:
+    """One of our own settings, unless the function has a parameter of that name."""
+    return _default(key) if key in model.keywords else getattr(model, key)
+
+
+def function_stepping(
+    model: FunctionModel, varying: Varying, bounds: Bounds | None, workload: Workload
+) -> FunctionStepping:
+    given = (*varying.parameters, *varying.inputs)
+    fixed = {key: getattr(model, key) for key in model.keywords if key not in given}
+    arguments = Arguments(True, fixed, varying.parameters, varying.inputs)
+    declared = Declared("model", option(model, "vectorized"), option(model, "compile"))
+    function = MemberFunction(type(model).formula, arguments, (model.size,), declared, workload)
+    if option(model, "kind") == "map":
+        return MapStepping(function, model.dt, bounds)
+    if (integrator := option(model, "integrator")) == "rk4":
+        return RungeKuttaStepping(function, model.dt, bounds)
+    tolerances = {key: option(model, key) for key in ("rtol", "atol")}
+    return AdaptiveStepping(
+        function, model.dt, bounds, {"method": SCIPYS[integrator], **tolerances}
+    )
 
 
 def model_class(function: Callable[..., Any]) -> type[Model]:
@@ -109,7 +155,6 @@ def _model_class(function: Callable[..., Any]) -> type[Model]:
         keywords.append(key)
         if key not in ("dt", "size"):
             fields[key] = kind, ... if required else given.default
-    name = getattr(function, "__name__", type(function).__name__)
-    made = create_model(name, __base__=FunctionModel, __module__="user", **fields)
+    made = create_model(name_of(function), __base__=FunctionModel, __module__="user", **fields)
     made.formula, made.keywords = function, tuple(keywords)
     return made

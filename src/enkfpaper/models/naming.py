@@ -19,6 +19,13 @@ def components_named(model: Model, labels: Sequence[object], radius: float = 5) 
     return [known[name] for name in plain] if plain and set(plain) <= known.keys() else None
 
 
+def component_indices(model: Model) -> dict[str, int]:
+    """Of the components that have a name."""
+    named = model.names if isinstance(model, SizedModel) else None
+    titles = dict(enumerate(named or [])) or model.plotted(5)
+    return {title: index for index, title in titles.items() if title != f"component {index}"}
+
+
 def refuse_other_order(model: Model, labels: Sequence[object], key: str) -> None:
     """For the labels on the columns of members, which are taken by position."""
     if isinstance(model, SizedModel) and model.names and len(model.names) != model.size:

@@ -18,8 +18,17 @@ class OutsideModel(SizedModel):
 
 
 class OutsideDynamics(Dynamics):
-    def advance(self, states: Array, start: Step, end: Step, rng: Generator | None = None) -> Array:
+    def advance(
+        self,
+        states: Array,
+        start: Step,
+        end: Step,
+        rng: Generator | None = None,
+        tally: Array | None = None,
+    ) -> Array:
         """Only the model noise, for the whole interval at once."""
         if self.noise is None or rng is None or end == start:
             return np.array(states, order="C")
-        return states + self.noise.draw(len(states), end - start, rng)
+        noisy = np.array(states, order="C")
+        noisy[:, : self.size] += self.noise.draw(len(states), end - start, rng)
+        return noisy if self.bounds is None else self.bounds.clip(noisy, tally)

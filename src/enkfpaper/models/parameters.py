@@ -1,17 +1,17 @@
 """Settings of a model that a filter learns, as further components after those of the state."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError, DivergenceError, suggest
+from enkfpaper.base.errors import ConfigError, suggest
 from enkfpaper.base.registry import changed
 from enkfpaper.base.settings import Settings, optional
-from enkfpaper.models.base import Model, advance
+from enkfpaper.models.base import Model
 from enkfpaper.models.function import FunctionModel
 
 # The trapezoidal rule for an expectation under N(0, 1).
@@ -73,42 +73,34 @@ class Prior(Settings):
         return level, math.sqrt(WEIGHTS @ (values - level) ** 2)
 
 
-def check_priors(model: Model, priors: Mapping[str, Prior]) -> None:
-    fields = type(model).model_fields
-    real = [
+def real_settings(model: Model) -> list[str]:
+    """Those that can be estimated, or be inputs. A function's may be left without a value."""
+    keys = model.keywords if isinstance(model, FunctionModel) else type(model).model_fields
+    kinds = (int, float, type(None)) if isinstance(model, FunctionModel) else (int, float)
+    return [
         key
-        for key, field in fields.items()
-        if key != "dt" and field.annotation is not int and type(getattr(model, key)) in (int, float)
+        for key in keys
+        if key != "dt"
+        and type(model).model_fields[key].annotation is not int
+        and type(getattr(model, key)) in kinds
     ]
+
+
+def check_priors(model: Model, priors: Mapping[str, Prior], of_sensor: Collection[str]) -> None:
+    """`of_sensor` are the arguments of a user's h."""
+    real = real_settings(model)
     for key, prior in priors.items():
-        if key not in real:
-            fix = suggest(key, real) if real else "it has none"
-            raise ConfigError(f"{key}: it is no real-valued setting of the model; {fix}")
-        centre, width = prior.law()
-        changed(model, {key: float(prior.values(np.array(centre + width / math.e)))})
+        if key in real:
+            centre, width = prior.law()
+            changed(model, {key: float(prior.values(np.array(centre + width / math.e)))})
+        elif key not in of_sensor:
+            fix = suggest(key, [*real, *of_sensor]) if real or of_sensor else "it has none"
+            raise ConfigError(f"{key}: it is no real-valued setting of the model or of h; {fix}")
 
 
-def stepper_for(
-    model: Model, priors: Mapping[str, Prior], parameters: Array, time: float
-) -> Callable[[Array, int, int, float], Array]:
-    """Steps (K, d) states, each with its own row of the (K, q) `parameters`."""
-    each = {key: prior.values(parameters[:, i]) for i, (key, prior) in enumerate(priors.items())}
-    if isinstance(model, FunctionModel):
-        return lambda states, steps, _, start: model.evolve_each(states, steps, start, each)
-    rows, group = np.unique(np.transpose(list(each.values())), axis=0, return_inverse=True)
-    try:
-        models = [model.replace(**dict(zip(each, row, strict=True))) for row in rows.tolist()]
-    except ConfigError as error:
-        other = "give it median and log_std, or low and high"
-        fix = f"A member has {error}. Narrow its prior, or {other}."
-        raise DivergenceError("an estimate", time, fix) from None
-    order = np.argsort(group.ravel(), kind="stable")
-    members = np.split(order, np.bincount(group.ravel()).cumsum()[:-1])
-
-    def step(states: Array, steps: int, threads: int, start: float) -> Array:
-        result = np.empty_like(states)
-        for own, chosen in zip(models, members, strict=True):
-            result[chosen] = advance(own, states[chosen], steps, threads, start)
-        return result
-
-    return step
+def parameter_values(priors: Mapping[str, Prior], names: Sequence[str], variables: Array) -> Array:
+    """The (K, len(names)) settings, from the filter's (K, len(priors)) variables."""
+    values, order = np.empty((len(variables), len(names))), list(priors)
+    for i, name in enumerate(names):
+        values[:, i] = priors[name].values(variables[:, order.index(name)])
+    return values

@@ -14,7 +14,11 @@ from enkfpaper.base.errors import ConfigError, EnkfError, explain
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import is_ours
 from enkfpaper.models.base import Model, advance, is_stepped_by_rk4
-from enkfpaper.models.function import FunctionModel
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.workload import Workload
+from enkfpaper.models.domain import DomainError
+from enkfpaper.models.function import FunctionModel, function_stepping, option
+from enkfpaper.models.stepping import Varying
 
 LONG = 32  # Steps, in the longer of two tests of the flow.
 
@@ -46,7 +50,7 @@ def check_dimension(model: Model) -> None:
         raise ConfigError(f"{name}.dimension is {found}; give a whole number, as `dimension = 3`")
 
 
-def probe_model(model: Model, centre: Array, std: Array, steps: int) -> None:
+def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bounds | None) -> None:
     """`centre` and `std` are the (d,) initial law, and `steps` the most that one forecast takes."""
     if is_ours(type(model)):
         return
@@ -66,7 +70,10 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int) -> None:
         return f"it gets a (members, {d}) array, whose components are `ensemble.T`"
 
     model, (states, others) = model.clone(), centre + scale * noise
-    with probing(name, fix):
+    if bounds is not None:
+        states, others = bounds.clip(states), bounds.clip(others)
+    # If the run itself leaves the model's domain, it will say where.
+    with probing(name, fix), suppress(DomainError):
         _run(model, states[:1])  # The truth goes alone.
         if _scatter(model, states, 2) > 1e-12 * _size(states).max():
             warn(
@@ -74,6 +81,9 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int) -> None:
                 "random forcing, take it out of the model and set model_noise"
             )
         if isinstance(model, FunctionModel):
+            if option(model, "vectorized"):
+                function = function_stepping(model, Varying(), None, Workload()).function
+                function.warn_if_members_mix(0.0, states, np.empty((count, 0)), np.empty(0))
             return
         mixes = _always(partial(_mixes, model, states, others))
         with suppress(Exception):  # That far out, a right model may fail.

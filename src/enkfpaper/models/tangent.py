@@ -11,6 +11,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import EnkfError
+from enkfpaper.models.bounds import Bounds
 
 EPSILON = np.finfo(np.float64).eps
 TOLERANCE = 1e-8  # The share of a predicted spread that may come from rounding.
@@ -22,11 +23,16 @@ Function = Callable[[Array], Array]
 
 
 def linearise(
-    function: Function, state: Array, spread: Array, is_flow: bool = False
+    function: Function,
+    state: Array,
+    spread: Array,
+    is_flow: bool = False,
+    bounds: Bounds | None = None,
 ) -> tuple[Array, Array]:
     """For a function from (n, d) to (n, p): its (p,) value at `state`, and its (d, p) derivative.
 
-    `spread` has the (d,) standard deviations that the derivative will be applied to.
+    `spread` has the (d,) standard deviations that the derivative will be applied to. At a bound it
+    is taken just inside, so that no difference straddles the edge.
     """
     size = np.abs(state)
     spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
@@ -34,12 +40,18 @@ def linearise(
     scale = np.maximum(size, length)
     balanced = 4 * scale * np.cbrt(EPSILON * np.maximum(length / scale, 1e-12) ** 2)
     steps = 2.0 ** np.round(np.log2(np.maximum(balanced, 1e-300)))  # Added without rounding.
+    given, room = state, np.full(len(state), np.inf)
+    if bounds is not None:
+        state, steps, room = _inside(bounds, state, steps)
     value, rounding = _value_and_rounding(function, state, steps)
+    if (state != given).any():
+        value = function(given[None])[0]
     derivative = _differences(function, state, steps, np.arange(len(state)))
     rounding = np.maximum(rounding, EPSILON * size @ np.abs(derivative))
 
     # In a flow, a component near zero may be about to grow.
     longest = LONGEST * np.maximum(np.maximum(size, spread), np.abs(value) if is_flow else 0)
+    longest = np.minimum(longest, room)
     agrees = np.ones(derivative.shape, dtype=bool)
     while True:
         errors = rounding / steps[:, None]
@@ -55,6 +67,15 @@ def linearise(
             return value, derivative
         agrees[chosen] &= np.abs(longer - derivative[chosen]) <= 2 * errors[chosen]
         derivative[chosen] = np.where(agrees[chosen], longer, derivative[chosen])
+
+
+def _inside(bounds: Bounds, state: Array, steps: Array) -> tuple[Array, Array, Array]:
+    """The nearest state whose differences stay within bounds, their steps, and the room left."""
+    low, high = np.tile([[-np.inf], [np.inf]], len(state))
+    low[: len(bounds.low)], high[: len(bounds.high)] = bounds
+    steps = np.minimum(steps, (high - low) / 16)
+    state = np.clip(state, low + 4 * steps, high - 4 * steps)
+    return state, steps, np.minimum(state - low, high - state)
 
 
 def _differences(function: Function, state: Array, steps: Array, components: Indices) -> Array:

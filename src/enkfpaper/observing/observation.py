@@ -1,5 +1,6 @@
 """What a filter is given at one time."""
 
+import copy
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -63,6 +64,16 @@ class Sensors:
         self.whitener = whitener(covariance)
         self.log_factor = log_determinant(self.whitener, len(columns))
         self._linear: dict[int, Selection | Dense] = {}
+
+    def of(self, operator: Operator) -> "Sensors":
+        """The same values and noise, for H as it is at another time."""
+        if operator is self.operator:
+            return self
+        twin = copy.copy(self)
+        twin.operator = operator
+        if operator.changes_in_time:
+            twin._linear = {}
+        return twin
 
     def linearised(self, state: Array, spread: Array) -> Selection | Dense:
         operator, width = self.operator, len(state)

@@ -1,5 +1,6 @@
 """H and Gamma together: they make noisy values from states, and observations from values."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -47,6 +48,17 @@ class ObservationModel:
         self.compared = Logarithm(operator) if is_lognormal else operator
         self.picked, self.is_lognormal = self.compared.picked, is_lognormal
         self._sensors: dict[tuple[int, bytes, bytes], Sensors] = {}
+
+    def with_operator(self, operator: Operator) -> "ObservationModel":
+        """For another form of the same H, as its `for_run`, `for_truth` and `at` give."""
+        if operator is self.operator:
+            return self
+        twin = copy.copy(self)
+        twin.operator, twin.compared = (
+            operator,
+            Logarithm(operator) if self.is_lognormal else operator,
+        )
+        return twin
 
     @property
     def variances(self) -> Array | float:
@@ -128,7 +140,7 @@ class ObservationModel:
             if len(self._sensors) >= REMEMBERED:
                 self._sensors.clear()
             self._sensors[key] = Sensors(self.compared, columns, covariance)
-        return self._sensors[key]
+        return self._sensors[key].of(self.compared)
 
 
 # Repeated values say exactly what their precision-weighted mean says, whatever H is. These return

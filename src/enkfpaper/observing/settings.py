@@ -10,14 +10,15 @@ from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.covariances import symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
 from enkfpaper.base.numbers import Matrix, PositiveSizes, as_matrix, as_sizes
-from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import optional
-from enkfpaper.base.user_code import load, user_file
+from enkfpaper.base.user_code import user_file
 from enkfpaper.models.base import Model
 from enkfpaper.models.local_domains import as_positions
 from enkfpaper.observing import operators
-from enkfpaper.observing.error_settings import ErrorSettings
+from enkfpaper.observing.function_settings import FunctionSettings, function_name
 from enkfpaper.observing.observation_model import ObservationModel
+from enkfpaper.observing.sensor_arguments import Surroundings
+from enkfpaper.observing.user_operator import Function
 
 MAX_ENTRIES = 10**8  # In the matrix of the stations.
 
@@ -30,11 +31,7 @@ def _operator(value: Any) -> Any:
     return name
 
 
-def _operator_name(value: Any) -> str:
-    return value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
-
-
-class Observations(ErrorSettings):
+class Observations(FunctionSettings):
     """What is observed, when, and how well."""
 
     time: Literal["discrete", "continuous"] = Field(
@@ -43,10 +40,10 @@ class Observations(ErrorSettings):
     every: int = Field(
         default=20, ge=1, description="J: steps between discrete observations, and between records."
     )
-    operator: Annotated[Any, PlainValidator(_operator), PlainSerializer(_operator_name)] = Field(
+    operator: Annotated[Any, PlainValidator(_operator), PlainSerializer(function_name)] = Field(
         default="full",
         description="H: `full`, `low` (abs(m) < `radius`), `high` (the rest), `components`, "
-        "`matrix`, `stations`, `none`, or your h(y) as `file.py:function`.",
+        "`matrix`, `stations`, `none`, or your h(y) or h(t, y) as `file.py:function`.",
     )
     radius: float = Field(default=5, ge=0, description="The ring's radius, abs(k_λ).")
     components: list[NonNegativeInt] | None = Field(
@@ -77,8 +74,9 @@ class Observations(ErrorSettings):
             else "function"
         )
 
-    def observation_model(self, model: Model, centre: Array, std: Array) -> ObservationModel:
+    def observation_model(self, given: Surroundings, centre: Array, std: Array) -> ObservationModel:
         """`centre` and `std` are the (d,) initial law, near which a user's function is tried."""
+        model = given.model
         for key in ("components", "matrix", "stations"):
             if getattr(self, key) is not None and self.operator == "full":
                 raise ConfigError(
@@ -92,7 +90,9 @@ class Observations(ErrorSettings):
         if self.noise_columns and self.covariance is not None:
             raise ConfigError("observations has both noise_columns and covariance; keep one")
         if self.kind == "function":
-            operator: operators.Operator = _function(self, centre, std)
+            operator: operators.Operator = self.function_operator(
+                self.operator, centre, std, given, self.continuous
+            )
         else:
             operator = OPERATORS[self.kind](self, model)
         if self.positions is not None and self.kind in ("matrix", "function"):
@@ -103,7 +103,7 @@ class Observations(ErrorSettings):
         # In continuous time a value is dz / dt, which averages white noise over dt.
         covariance = self._covariance(order) / (model.dt if self.continuous else 1)
         periods = self.periods_in(order)
-        if isinstance(operator, operators.Function):
+        if isinstance(operator, Function):
             operator.periods = periods
         error_model = self.outlier_threshold, periods, self.errors == "lognormal"
         return ObservationModel(operator, covariance, self.continuous, order, *error_model)
@@ -182,17 +182,6 @@ def _stations(block: Observations, model: Any) -> operators.Operator:
     if isinstance(given, int):
         return operators.Stations(model, model.lattice(given))
     return operators.Stations(model, as_matrix(given))
-
-
-def _function(block: Observations, centre: Array, std: Array) -> operators.Operator:
-    with within(f"observations.operator = {block.dump()['operator']}: "):
-        function = block.operator if callable(block.operator) else load(block.operator)
-        operator = operators.Function(function, centre, std, is_linear=block.continuous)
-        if block.continuous and not operator.looks_linear():
-            raise ConfigError("it is not linear, which continuous time needs; set time to discrete")
-    if operator.is_random:
-        warn(f"{operator.name} gives two results for one state; leave noise to observations.noise")
-    return operator
 
 
 OPERATORS: dict[str, Callable[[Observations, Model], operators.Operator]] = {

@@ -12,7 +12,7 @@ from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.resuming import initial_digests
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import Cycle, Stop
+from enkfpaper.filters.method import FORECAST, Cycle, Stop
 from enkfpaper.filters.problem import Problem, Start
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.recorder import Recorder
@@ -51,6 +51,7 @@ class Driver:
                 self._restore(earlier.saved)
             else:
                 self.method.start()
+                self.method.state = self.method.within_bounds(self.method.state, FORECAST)
             retention = Retention.of(scenario, len(self.method.state.members), recorded, history)
             self.recorder = Recorder(scenario, self.method, retention)
         if earlier:
@@ -95,6 +96,8 @@ class Driver:
         """What another run needs, to go on from here."""
         (notes, arrays), start = self._save(), self.method.problem.start
         notes |= self.recorder.notes() | {"initial": self.initial, "window": self.method.window}
+        if (inputs := self.method.problem.dynamics.inputs) is not None:
+            arrays = arrays | {"inputs": inputs.row_at(self.method.step)}
         return Saved(notes, arrays | {"start_mean": start.mean, "start_std": start.std})
 
     def checkpoint(self) -> Saved:

@@ -11,6 +11,7 @@ from enkfpaper.base.progress import warn
 from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.inputs import Inputs
 from enkfpaper.observing.data.reading import Data
 from enkfpaper.stages.labels import Labels
 from enkfpaper.stages.layout import model_times, steps_of
@@ -46,6 +47,11 @@ class EarlierRun(NamedTuple):
     @property
     def used(self) -> UsedData:
         return UsedData(*self.saved.notes["used"])
+
+    def known_inputs(self, none: Inputs) -> Inputs:
+        """Its row at the step where it stopped, if it had one there."""
+        row = self.saved.arrays["inputs"]
+        return none if np.isnan(row).all() else none.with_row(self.saved.notes["step"], row)
 
     def is_new(self, steps: NDArray[Any]) -> NDArray[np.bool_]:
         notes = self.saved.notes

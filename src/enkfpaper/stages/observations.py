@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 from enkfpaper.base.arrays import Array, Indices, stream
-from enkfpaper.base.errors import DivergenceError
+from enkfpaper.base.errors import DivergenceError, within
 from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.domain import DomainError, blaming
+from enkfpaper.models.inputs import Inputs
 from enkfpaper.observing.data.reading import Data, read_data
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.labels import Labels
@@ -20,9 +22,29 @@ def user_data(scenario: Scenario) -> Data:
     """What `observations.file` holds within the duration, and after any run that is resumed."""
     last = np.inf if scenario.duration is None else scenario.steps
     arguments = scenario.observations, scenario.model, scenario.observation_model, last
+    columns = list((scenario.inputs or {}).values())
     if (earlier := EarlierRun.of(scenario)) is None:
-        return read_data(*arguments)
-    return earlier.new_rows(read_data(*arguments, earlier.labels.clock, True), scenario)
+        data = read_data(*arguments, columns)
+    else:
+        data = earlier.new_rows(
+            read_data(*arguments, columns, earlier.labels.clock, True), scenario
+        )
+    if (known := scenario.no_input_rows) is None or data.input_rows is None:
+        return data
+    start = earlier.saved.notes["step"] if earlier else 0
+    observed = data.steps[~np.isnan(data.values).all(axis=1)].max(initial=start)
+    end = max(scenario.steps, data.steps.max(initial=start), observed + scenario.horizon_steps)
+    with within(f"observations.file = {scenario.observations.file}: "):
+        known = earlier.known_inputs(known) if earlier else known
+        return data._replace(inputs=data.input_rows.covering(known, start, end, scenario.model.dt))
+
+
+def inputs_of(observations: xr.Dataset, scenario: Scenario) -> Inputs | None:
+    """As `observe` stored them."""
+    if (none := scenario.no_input_rows) is None:
+        return None
+    steps, values = (observations[name].to_numpy() for name in ("input_step", "inputs"))
+    return none._replace(steps=steps, values=values)
 
 
 def observe(scenario: Scenario, truth: xr.Dataset | None) -> xr.Dataset:
@@ -38,6 +60,10 @@ def observe(scenario: Scenario, truth: xr.Dataset | None) -> xr.Dataset:
             variances = scenario.observations.variances_for(data.stds, model.dt)
         labels = Labels(data.clock, scenario.observations.labelled(data.names))
         own["given_time"] = variable("time", data.times, "as in the data")
+        if data.inputs is not None:
+            own["input"] = list(data.inputs.names)
+            own["input_step"] = variable("input_step", data.inputs.steps, "model steps from time 0")
+            own["inputs"] = variable("input_step input", data.inputs.values, "as in the data")
     else:
         steps, values = _measure(scenario, truth.variables["truth"])
         if scenario.initial.guess == "near_truth":
@@ -63,11 +89,22 @@ def _measure(scenario: Scenario, truth: xr.Variable) -> tuple[Indices, Array]:
     gap = 1 if observations.continuous else scenario.observations.every
     steps = np.arange(gap, scenario.steps + 1 if observations.operator.size else 0, gap)
     values = np.empty((len(steps), observations.operator.size))
-    for start in range(0, len(steps), BLOCK):
-        states = truth[steps[start : start + BLOCK]].to_numpy()
-        with np.errstate(all="ignore"):
-            values[start : start + BLOCK] = observations.measure(states, rng)
-    if not (finite := np.isfinite(values).all(axis=1)).all():  # NaN would pass for a gap.
-        fix = "Make observations.operator finite wherever the truth goes."
-        raise DivergenceError("H of the truth", steps[finite.argmin()] * scenario.model.dt, fix)
+    operator = observations.operator.for_truth(scenario.model)
+    block = 1 if operator.changes_in_time else BLOCK
+
+    def measured(start: int, count: int) -> Array:
+        placed = observations.with_operator(operator.at(steps[start], None))
+        return placed.measure(truth[steps[start : start + count]].to_numpy(), rng)
+
+    with np.errstate(all="ignore"), blaming("the truth"):
+        for start in range(0, len(steps), block):
+            try:
+                values[start : start + block] = measured(start, block)
+            except DomainError as error:
+                error.time = steps[start + error.member] * scenario.model.dt
+                raise
+        if not (finite := np.isfinite(values).all(axis=1)).all():  # NaN would pass for a gap.
+            step = steps[finite.argmin()]
+            fix = "Make observations.operator finite wherever the truth goes, or set bounds."
+            raise DivergenceError("H of the truth", step * scenario.model.dt, fix)
     return steps, values

@@ -66,23 +66,28 @@ class OnlineFilter:
             False  # Without a model: from `predict` until the members are used.
         )
 
-    def predict(self, time: Any) -> None:
+    def predict(self, time: Any, **inputs: float) -> None:
         """Move on to this model time, or to the step nearest to it.
 
         A number is always model time, which is 0 at ``observations.time_origin``. With
         ``observations.time_unit`` it may be a date.
+
+        The keywords give each of the model's ``inputs`` its value on the way there; with
+        ``input_interpolation="linear"``, its value on arrival.
         """
+        from enkfpaper.stages.online_driving import inputs_until
+
         self._take_back()
         later = self._time.moved_to(time)
         duration = self._scenario.duration
         if duration is not None and later.time > duration * (1 + 1e-12):
             raise ConfigError(f"time = {time} is beyond duration = {duration:g}; remove that")
-        self._stepper.predict(later.step)
+        self._stepper.predict(later.step, inputs_until(self._stepper, later.step, inputs))
         is_noisy = not self._stepper.has_model and self._scenario.noise is not None
         self._has_unread_noise = is_noisy and later.step > self._time.step
         self._time, self._lent = later, None
 
-    def update(self, values: ArrayLike, noise: ArrayLike | None = None) -> None:
+    def update(self, values: ArrayLike, noise: ArrayLike | None = None, **inputs: float) -> None:
         """Assimilate measurements of the present time. A further call adds more of them.
 
         Parameters
@@ -93,25 +98,36 @@ class OnlineFilter:
         noise : array_like, optional
             Their standard deviation, or one for each, in place of the setting. With log-normal
             errors it is relative, as the setting is.
+        **inputs
+            Their values at the present time, for h. By default, the latest that were given.
         """
+        from enkfpaper.stages.online_driving import inputs_now
         from enkfpaper.stages.online_input import as_rows
 
         self._take_back()
         rows = as_rows(values, noise, self._scenario, self._names)
-        self._stepper.update(rows._replace(times=self._time.given))
+        self._stepper.update(
+            rows._replace(times=self._time.given), inputs_now(self._stepper, inputs)
+        )
         self._time, self._lent = self._time._replace(is_fixed=True), None
         self._has_unread_noise = False
 
-    def forecast(self, time: Any) -> "xr.Dataset":
+    def forecast(self, time: Any, **inputs: Any) -> "xr.Dataset":
         """The estimates and their quantiles from now to that time, at the data's own spacing.
 
-        The filter stays as it is, its random streams included.
+        The filter stays as it is, its random streams included. A keyword gives an input one value,
+        as in `predict`, or a Series or dict of them by time, as rows of a file would.
         """
+        from enkfpaper.stages.online_driving import inputs_ahead
+
         self._take_back()
         if not self._stepper.has_model:
             raise ConfigError("forecast needs a model, and model = None; move a copy of members")
         later = self._time.moved_to(time)
-        forecast = self._labelled(self._stepper.forecast(later.step), "forecast", later)
+        ahead = inputs_ahead(
+            self._stepper, later.step, inputs, lambda t: self._time.moved_to(t).step
+        )
+        forecast = self._labelled(self._stepper.forecast(later.step, ahead), "forecast", later)
         return forecast.assign_attrs(forecast_from=self.time)
 
     def result(self) -> "xr.Dataset":

@@ -52,6 +52,12 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
     names, count = scenario.observations.columns, scenario.observation_model.operator.size
     if names and len(names) != count:
         raise ConfigError(f"observations.columns = {brief(names)}: H has {count} values; name each")
+    if scenario.inputs and scenario.horizon:
+        raise ConfigError("horizon would have no inputs; remove it, and give them to forecast")
+    for name in {"time", "values", "noise"} & set(scenario.input_names):
+        raise ConfigError(
+            f"inputs.{name}: predict or update has such an argument; rename the input"
+        )
     if isinstance(scenario.model, OutsideModel):
         _check_without_model(scenario)
     return scenario

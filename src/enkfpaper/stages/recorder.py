@@ -26,6 +26,7 @@ class _Waiting(NamedTuple):
     cycle: Cycle
     prediction: Prediction | None
     noise: Array  # (p,): the variances that a measurement has at that time.
+    inputs: Array | None  # (m,)
 
 
 class Recorder:
@@ -55,7 +56,9 @@ class Recorder:
         if stop.rows is not None and not self.scenario.has_truth:
             self.with_data.append(stop)
         if stop.is_recorded:
-            self.waiting.append(_Waiting(cycle, self._prediction(cycle), noise))
+            series = self.method.problem.dynamics.inputs
+            inputs = None if series is None else series.at(np.array([stop.step]))[0]
+            self.waiting.append(_Waiting(cycle, self._prediction(cycle), noise, inputs))
         if len(self.waiting) >= self.block or len(self.with_data) >= BLOCK_CYCLES:
             self.flush()
 
@@ -72,11 +75,11 @@ class Recorder:
 
     def _prediction(self, cycle: Cycle) -> Prediction | None:
         if cycle.stop.observation is not None:
-            return predict(cycle.prior, self.method.problem, self.is_inflated)
+            return predict(cycle.prior, self.method.problem, cycle.stop.step, self.is_inflated)
         if len(self.levels) and self.observations.operator.size:
             # A user's h need only be defined at the times that are observed.
-            with suppress(ArithmeticError, ValueError):
-                return predict(cycle.prior, self.method.problem, self.is_inflated)
+            with suppress(ArithmeticError, LookupError, ValueError):
+                return predict(cycle.prior, self.method.problem, cycle.stop.step, self.is_inflated)
         return None
 
     def flush(self) -> None:
@@ -94,7 +97,9 @@ class Recorder:
         if self.scenario.estimate:
             keep(statistics.of_parameters(states, size, self.scenario.estimate))
         if len(self.levels):
-            keep({"quantiles": states[0].quantiles(states, self.levels)[..., :size]})
+            keep({"quantiles": self._bounded(states[0].quantiles(states, self.levels)[..., :size])})
+        if self.scenario.inputs:
+            keep({"inputs": np.array([w.inputs for w in block])})
         if len(self.levels) and self.observations.operator.size:
             predictions, noise = [w.prediction for w in block], np.array([w.noise for w in block])
             predicted = statistics.of_predictions(predictions, noise, self.levels)
@@ -103,12 +108,17 @@ class Recorder:
             members = np.array([states[i].members for i in chosen])
             sample = members.take(self.retention.components, axis=2)
             keep({"sample_step": np.take(steps, chosen), "sample": sample})
-        for cycle, _, _ in block:
+        for cycle, *_ in block:
             if cycle.smoothed is not None:
                 self.keep_smoothed(cycle.smoothed)
 
+    def _bounded(self, estimates: Array) -> Array:
+        """A copy. Neither a Gaussian nor the smoother knows of bounds."""
+        bounds = self.scenario.limits
+        return estimates.copy() if bounds is None else bounds.clip(estimates)
+
     def keep_smoothed(self, smoothed: Smoothed) -> None:
-        means, spreads = smoothed.means.copy(), np.sqrt(smoothed.variances)
+        means, spreads = self._bounded(smoothed.means), np.sqrt(smoothed.variances)
         self.columns.extend({"smoothed_mean": means, "smoothed_spread": spreads})
 
     def _keep_analyses(self, block: list[_Waiting]) -> None:

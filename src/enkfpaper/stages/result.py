@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from enkfpaper.filters.method import ANALYSIS, FORECAST
 from enkfpaper.stages.layout import (
     component_axis,
     model_times,
@@ -27,6 +28,9 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         "spread": np.sqrt(np.square(columns["component_spread"]).mean(axis=1)),
         "final_ensemble": members[:, : model.dimension].copy(),
     }
+    moved, checked = method.clipped.swapaxes(0, 1)
+    shares = moved / np.maximum(checked, 1)
+    arrays |= {"clipped_in_forecast": shares[FORECAST], "clipped_in_analysis": shares[ANALYSIS]}
     described = VARIABLES | {k: ("analysis_time", text) for k, text in method.diagnostics.items()}
     variables = {
         name: variable(axes, arrays[name], meaning)
@@ -54,6 +58,8 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
     }
     if scenario.estimate:
         coordinates["parameter"] = list(scenario.estimate)
+    if scenario.inputs:
+        coordinates["input"] = list(scenario.inputs)
     if len(recorder.levels):
         coordinates["quantile"] = recorder.levels
     if "measured" in variables:

@@ -17,6 +17,7 @@ from enkfpaper.stages.driver import Driver, computing
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.labels import Labels
 from enkfpaper.stages.layout import model_times
+from enkfpaper.stages.observations import inputs_of
 from enkfpaper.stages.schedule import Schedule
 
 
@@ -32,7 +33,8 @@ def run_filter(
         scenario = ending_at(scenario, data["step"].to_numpy().max(initial=max(1, reached)))
     schedule = Schedule(scenario, data, earlier)
     mean, std = data["initial_mean"].to_numpy(), data["initial_std"].to_numpy()
-    driver = Driver(scenario, scenario.problem(mean, std, threads), earlier, schedule.recorded)
+    problem = scenario.problem(mean, std, threads, inputs_of(data, scenario), len(schedule.steps))
+    driver = Driver(scenario, problem, earlier, schedule.recorded)
     # A later run goes on from the last observation, and not from the forecast beyond it.
     restart = driver.restart()
     if checkpoint and (saved := checkpoint.load()):
@@ -43,7 +45,7 @@ def run_filter(
     step = int(driver.method.step)
     progress = Progress(schedule.end, step)
     with computing():
-        for cycle in driver.run(schedule.stops(step + driver.is_analysed)):
+        for cycle in driver.run(schedule.stops(step + driver.is_analysed, problem)):
             if (step := int(cycle.stop.step)) == schedule.last_observed:
                 restart = driver.restart()
             progress.update(step)

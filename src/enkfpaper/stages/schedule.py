@@ -8,6 +8,7 @@ import xarray as xr
 from enkfpaper.base.arrays import Indices
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Stop
+from enkfpaper.filters.problem import Problem
 from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.observations import BLOCK
@@ -49,7 +50,7 @@ class Schedule:
         if earlier:
             self.recorded = self.recorded[earlier.is_new(self.recorded)]
 
-    def stops(self, first: int) -> Iterator[Stop]:
+    def stops(self, first: int, problem: Problem) -> Iterator[Stop]:
         """From that step on."""
         data, steps = self.data, self.steps[self.steps >= first]
         has_own_noise = data["noise_variance"].ndim == 2
@@ -75,4 +76,4 @@ class Schedule:
                     variances = data.variables["noise_variance"][start:end].to_numpy()
             part = slice(low - start, high - start)
             rows = Rows(values[part], variances[part] if has_own_noise else None, times[low:high])
-            yield Stop(step, self.observations.observation(rows), rows, is_recorded)
+            yield Stop(step, problem.observations_at(step).observation(rows), rows, is_recorded)

@@ -15,8 +15,9 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, EnkfError, explain, passed_users_code
 from enkfpaper.base.restart import with_restart
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import Cycle, Mark, Stop
+from enkfpaper.filters.method import FORECAST, Cycle, Mark, Stop
 from enkfpaper.models.dynamics import Step
+from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.outside import OutsideDynamics, OutsideModel
 from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.driver import Driver, computing
@@ -33,7 +34,18 @@ class Stepper:
         self.has_model = not isinstance(scenario.model, OutsideModel)
         problem = scenario.problem(scenario.law.centre, scenario.law.member_std)
         if not self.has_model:
-            problem = problem._replace(dynamics=OutsideDynamics(scenario.model, scenario.noise))
+            dynamics = OutsideDynamics(
+                scenario.model,
+                scenario.noise,
+                scenario.estimate,
+                1,
+                scenario.limits,
+                scenario.no_input_rows,
+            )
+            problem = problem._replace(dynamics=dynamics)
+        self.dynamics = problem.dynamics
+        if earlier and self.dynamics.inputs is not None:
+            self.dynamics.inputs = earlier.known_inputs(self.dynamics.inputs)
         self.driver = Driver(scenario, problem, earlier, None, history)
         self.method = self.driver.method
         self.open: tuple[Mark, Cycle] | None = None  # With the method as it was at the prior.
@@ -48,11 +60,13 @@ class Stepper:
             cycle.log_likelihood if cycle and cycle.stop.observation is not None else 0
         )
 
-    def predict(self, step: Step) -> None:
+    def predict(self, step: Step, inputs: Inputs | None) -> None:
+        """Here and below, `inputs` take the place of those so far."""
         if step == self.method.step:
+            self.dynamics.inputs = inputs
             return
         with self._undone_on_failure():
-            self._close()
+            self._close_with(inputs)
             if self.has_model:  # A batch run stops at these too.
                 every = self.scenario.observations.every
                 between = range((int(self.method.step) // every + 1) * every, int(step), every)
@@ -62,8 +76,9 @@ class Stepper:
             self._analyse(None)
         self.driver.recorder.forget_the_oldest()
 
-    def update(self, rows: Rows) -> None:
+    def update(self, rows: Rows, inputs: Inputs | None) -> None:
         with self._undone_on_failure():
+            self.dynamics.inputs = inputs
             if self.open is not None:
                 prior, cycle = self.open
                 self.method.rewind(prior)
@@ -81,13 +96,14 @@ class Stepper:
             elif self.open is not None:
                 self.method.rewind(self.open[0])
             parameters = self.method.state.members[:, members.shape[1] :]
-            self.method.state = self.method.state.with_members(np.hstack([members, parameters]))
+            state = self.method.state.with_members(np.hstack([members, parameters]))
+            self.method.state = self.method.within_bounds(state, FORECAST)
             if self.open is not None:
                 self._analyse(self.open[1].stop.rows)
 
-    def forecast(self, step: Step) -> xr.Dataset:
+    def forecast(self, step: Step, inputs: Inputs | None) -> xr.Dataset:
         with self._undone():
-            self._close()
+            self._close_with(inputs)
             self.driver.recorder.flush()
             recorder = Recorder(self.scenario, self.method, Retention.of_nothing())
             recorder.noise, now = self.driver.recorder.noise, self.method.state
@@ -127,11 +143,19 @@ class Stepper:
         return None if cycle.stop.observation is None and cycle.stop.rejected is None else cycle
 
     def _analyse(self, rows: Rows | None) -> None:
-        step, observations = self.method.step, self.observations
+        step = self.method.step
+        observations = self.method.problem.observations_at(step)
         is_recorded = not observations.continuous or step % self.scenario.observations.every == 0
         observation = None if rows is None else observations.observation(rows)
         prior = self.method.mark()
         self.open = prior, self.method.analyse(Stop(step, observation, rows, is_recorded))
+
+    def _close_with(self, inputs: Inputs | None) -> None:
+        """The records of an analysis need the inputs that its h had."""
+        if self._analysed() and self.scenario.sensor_arguments.inputs:
+            self._close()
+        self.dynamics.inputs = inputs
+        self._close()
 
     def _close(self, is_last: bool = False) -> None:
         if self.open is not None:
@@ -161,7 +185,7 @@ class Stepper:
 
     @contextmanager
     def _undone_on_failure(self, always: bool = False) -> Iterator[None]:
-        mark, opened = self.driver.mark(), self.open
+        mark, opened, inputs = self.driver.mark(), self.open, self.dynamics.inputs
         try:
             with computing():
                 yield
@@ -174,7 +198,7 @@ class Stepper:
         finally:
             if always:
                 self.driver.rewind(mark)
-                self.open = opened
+                self.open, self.dynamics.inputs = opened, inputs
 
     def _undone(self) -> Any:
         return self._undone_on_failure(always=True)

@@ -9,13 +9,17 @@ import xarray as xr
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.files import settings_of
 from enkfpaper.base.progress import warn
+from enkfpaper.stages.names import component_names
 
 LARGEST_RATIO = 2.0  # Innovations this many times too large, beyond chance, are warned of.
 FAR_OFF = 8.0  # Standard deviations, which no single innovation reaches by chance.
 OFTEN = 0.05  # As a share of the values.
+OFTEN_CLIPPED = 0.2
 
 
 def warn_of_symptoms(run: xr.Dataset) -> None:
+    for message in _clipping(run):
+        warn(message)
     if "innovation_ratio" not in run:
         return
     ratios = run["innovation_ratio"].to_numpy()
@@ -82,4 +86,17 @@ def _rejections(run: xr.Dataset) -> Iterator[str]:
         yield (
             f"observations.outlier_threshold left out {count:,} of the {total:,} values; a filter "
             "that has lost track rejects good data too, so raise it, the noise or model_noise"
+        )
+
+
+def _clipping(run: xr.Dataset) -> Iterator[str]:
+    if "clipped_in_forecast" not in run:
+        return
+    shares = np.array([run[f"clipped_in_{stage}"] for stage in ("forecast", "analysis")])
+    stage, index = np.unravel_index(shares.argmax(), shares.shape)
+    if shares.max() > OFTEN_CLIPPED:
+        yield (
+            f"bounds moved {shares.max():.0%} of the values of {component_names(run)[int(index)]} "
+            f"in the {('forecasts', 'analyses')[stage]}, which biases its mean and narrows its "
+            "spread; check them and the units, lower its noise, or filter its logarithm"
         )

@@ -10,6 +10,8 @@ from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.errors import DivergenceError
 from enkfpaper.base.progress import Progress
 from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.calling.workload import Workload
+from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.stages.layout import component_axis, time_axis, variable
 
@@ -19,7 +21,7 @@ def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | No
     states = np.empty((steps + 1, dynamics.dimension))
     states[0] = start
     progress = Progress(steps)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), blaming("the truth"):
         for step in range(1, steps + 1):
             state = states[step] = dynamics.advance(states[step - 1], step - 1, step, rng)
             if not math.isfinite(state @ state):
@@ -32,10 +34,18 @@ def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | No
 def simulate_truth(scenario: Scenario) -> xr.Dataset:
     """Every step is kept, so that one truth serves all ways of observing it."""
     model, law = scenario.model, scenario.law
-    dynamics, rng = Dynamics(model, scenario.noise), stream(scenario.seed, "truth noise")
-    noise = stream(scenario.seed, "truth").standard_normal(model.dimension)
-    start = dynamics.advance(law.centre + law.truth_std * noise, -scenario.initial.spin_up, 0, rng)
-    states = trajectory(dynamics, start, scenario.steps + scenario.horizon_steps, rng)
+    steps, bounds = scenario.steps + scenario.horizon_steps, scenario.limits
+    workload = Workload(1, steps + scenario.initial.spin_up, is_quiet=True)
+    dynamics = Dynamics(model, scenario.noise, bounds=bounds, workload=workload)
+    rng = stream(scenario.seed, "truth noise")
+    start: Array = law.centre + law.truth_std * stream(scenario.seed, "truth").standard_normal(
+        model.dimension
+    )
+    with blaming("the truth"):
+        start = dynamics.advance(
+            bounds.clip(start) if bounds else start, -scenario.initial.spin_up, 0, rng
+        )
+    states = trajectory(dynamics, start, steps, rng)
     return xr.Dataset(
         {"truth": variable("time component", states, "the true state")},
         time_axis(model, np.arange(len(states))) | component_axis(model),

@@ -1,6 +1,7 @@
 """Read a netCDF file or a Dataset, honouring its masks, packing, units and labels."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,11 @@ from enkfpaper.observing.operators import COMPONENT_INDEX
 CLASSIC, HDF5 = b"CDF", b"\x89HDF"
 
 
-def from_netcdf(path: Path, settings: DataSettings, classic: bool) -> Raw:
+def from_netcdf(path: Path, settings: DataSettings, inputs: Sequence[str], classic: bool) -> Raw:
     with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
         if classic:
             _refuse_truncated(path, dataset.nbytes)
-        return from_dataset(dataset, settings)
+        return from_dataset(dataset, settings, inputs)
 
 
 def _refuse_truncated(path: Path, claimed: int) -> None:
@@ -46,7 +47,7 @@ def _refuse_truncated(path: Path, claimed: int) -> None:
         raise OSError("it is truncated")
 
 
-def from_dataset(dataset: Any, settings: DataSettings) -> Raw:
+def from_dataset(dataset: Any, settings: DataSettings, inputs: Sequence[str]) -> Raw:
     if isinstance(dataset, xr.DataArray):
         dataset = dataset.to_dataset(
             name=dataset.name if dataset.ndim == 1 and dataset.name else settings.variable
@@ -61,8 +62,9 @@ def from_dataset(dataset: Any, settings: DataSettings) -> Raw:
         raise ConfigError(f"{time.name} has the shape {time.shape}; give it one dimension")
     along = [n for n, v in dataset.data_vars.items() if time.dims[0] in v.dims and n != time.name]
     noises = [find(name, along, "noise_columns") for name in settings.noise_columns or []]
+    driving = [find(name, along, "inputs") for name in inputs]
     names, chosen = _variables(
-        dataset, [name for name in along if name not in noises], time, settings
+        dataset, [name for name in along if name not in (*noises, *driving)], time, settings
     )
     check_size(sum(dataset[name].size for name in names))
 
@@ -91,6 +93,7 @@ def from_dataset(dataset: Any, settings: DataSettings) -> Raw:
         deviations,
         components,
         units=tuple(pairs),
+        inputs=np.transpose([_numbers(dataset[name]).ravel() for name in driving]),
     )
 
 

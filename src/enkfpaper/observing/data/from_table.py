@@ -1,6 +1,7 @@
 """Read a CSV file or a DataFrame: a row for each time, and a column for each sensor."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ MAX_BYTES = 500_000_000
 COMPACT_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d")
 
 
-def from_csv(path: Path, settings: DataSettings) -> Raw:
+def from_csv(path: Path, settings: DataSettings, inputs: Sequence[str]) -> Raw:
     if (size := path.stat().st_size) > MAX_BYTES:
         raise ConfigError(f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}; use netCDF")
     cells, separator = read_table(path, same_name(settings.time_column))
@@ -40,11 +41,13 @@ def from_csv(path: Path, settings: DataSettings) -> Raw:
     units = times.iloc[0].strip("()[]") if seconds_in(times.iloc[0].strip("()[]")) else ""
     if units and not units[0].isdigit():  # A line of units under the header.
         keep.iloc[0] = False
-    raw = from_frame(cells[keep], settings, separator)
+    raw = from_frame(cells[keep], settings, inputs, separator)
     return raw._replace(time_units=raw.time_units or units)
 
 
-def from_frame(frame: Any, settings: DataSettings, separator: str = ",") -> Raw:
+def from_frame(
+    frame: Any, settings: DataSettings, inputs: Sequence[str], separator: str = ","
+) -> Raw:
     frame = pd.DataFrame(frame)
     check_size(frame.size)
     if not len(frame):
@@ -61,11 +64,12 @@ def from_frame(frame: Any, settings: DataSettings, separator: str = ",") -> Raw:
 
     frame = _with_date_and_time_joined(frame, time)
     noises = [find(name, frame, "noise_columns") for name in settings.noise_columns or []]
-    rest = [name for name in frame if name not in (time, *noises)]
+    driving = [find(name, frame, "inputs") for name in inputs]
+    rest = [name for name in frame if name not in (time, *noises, *driving)]
     columns = [find(str(name), frame, "columns") for name in settings.columns or rest]
     text = {
         name: _text(frame[name])
-        for name in (time, *columns, *noises)
+        for name in (time, *columns, *noises, *driving)
         if frame[name].dtype.kind not in "biufMm"
         and not isinstance(frame[name].dtype, pd.PeriodDtype)
     }
@@ -122,6 +126,7 @@ def from_frame(frame: Any, settings: DataSettings, separator: str = ",") -> Raw:
         offset,
         zone,
         tuple(units),
+        numbers(driving)[kept],
     )
 
 

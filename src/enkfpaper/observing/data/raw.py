@@ -25,6 +25,7 @@ class Raw(NamedTuple):
     utc_offset: np.timedelta64 | None = None  # Of the dates, if they had one.
     zone: str = ""  # The name of their time zone, if it has one.
     units: tuple[tuple[str, str], ...] = ()  # Of each value that has a noise column, and of that.
+    inputs: Array | None = None  # (n, m)
 
 
 def unit_in(name: str) -> str:
@@ -41,9 +42,8 @@ def find(name: str, available: Iterable[Any], key: str) -> Any:
             raise ConfigError(f"it has {len(matches)} columns called {name}; rename all but one")
         if matches:
             return matches[0]
-    raise ConfigError(
-        f"it has no {name}; for observations.{key}, {suggest(name, map(str, listed))}"
-    )
+    setting = key if key == "inputs" else f"observations.{key}"
+    raise ConfigError(f"it has no {name}; for {setting}, {suggest(name, map(str, listed))}")
 
 
 def check_size(count: int) -> None:

@@ -1,6 +1,7 @@
 """Fit a user's data to a scenario: the columns to H, and the times to the steps."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,12 @@ from enkfpaper.base.errors import ConfigError, brief, within
 from enkfpaper.base.numbers import InMemory
 from enkfpaper.base.progress import warn
 from enkfpaper.models.base import Model
+from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.naming import components_named
 from enkfpaper.observing.data.clock import Clock, model_times
 from enkfpaper.observing.data.from_netcdf import CLASSIC, HDF5, from_dataset, from_netcdf
 from enkfpaper.observing.data.from_table import from_csv, from_frame
+from enkfpaper.observing.data.input_rows import InputRows
 from enkfpaper.observing.data.raw import Raw, is_logarithmic
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.operators import Components
@@ -31,6 +34,8 @@ class Data(NamedTuple):
     names: list[str]  # Of the p values, or empty.
     clock: Clock
     account: str  # What was read, in a sentence.
+    input_rows: InputRows | None = None
+    inputs: Inputs | None = None  # Those of them that the run needs, once that is known.
 
     def rows(self, chosen: NDArray[np.bool_]) -> "Data":
         stds = None if self.stds is None else self.stds[chosen]
@@ -43,6 +48,7 @@ def read_data(
     model: Model,
     observation_model: ObservationModel,
     last: float,
+    input_columns: Sequence[str] = (),
     earlier: Clock | None = None,
     may_be_blank: bool = False,
 ) -> Data:
@@ -50,7 +56,7 @@ def read_data(
     with within(f"observations.file = {settings.file}: "):
         if settings.operator == "none":
             raise ConfigError("it needs an operator other than none")
-        raw = _raw(settings)
+        raw = _raw(settings, input_columns)
         order = _order(raw, settings, model, observation_model)
         values, deviations = _values(raw, settings)
         if earlier:
@@ -74,7 +80,22 @@ def read_data(
         account += f", of {brief(', '.join(names))}"
     own = None if deviations is None else deviations[np.ix_(rows, order)]
     given = _given_times(raw.times[rows], times[rows], clock)
-    return Data(steps, given, values, own, names, clock, "; ".join([account, *notes]))
+    inputs = _input_rows(raw, times, settings, model.dt, input_columns) if input_columns else None
+    return Data(steps, given, values, own, names, clock, "; ".join([account, *notes]), inputs)
+
+
+def _input_rows(
+    raw: Raw, times: Array, settings: Observations, dt: float, columns: Sequence[str]
+) -> InputRows:
+    assert raw.inputs is not None
+    order = np.argsort(times, kind="stable")
+    values = _masked(raw.inputs, settings)[order]
+    _warn_of_markers(values)
+    places = [
+        f"row {row + 1} ({raw.time_name} = {shown})"
+        for row, shown in zip(order, _shown(raw.times[order]), strict=True)
+    ]
+    return InputRows(np.floor(times[order] / dt + 0.5), values, list(columns), places)
 
 
 def _given_times(given: NDArray[Any], times: Array, clock: Clock) -> NDArray[Any]:
@@ -87,21 +108,21 @@ def _given_times(given: NDArray[Any], times: Array, clock: Clock) -> NDArray[Any
     return single.astype(str).astype(np.float64) if (single == given).all() else given
 
 
-def _raw(settings: Observations) -> Raw:
+def _raw(settings: Observations, inputs: Sequence[str]) -> Raw:
     if isinstance(settings.file, InMemory):
         if isinstance(content := settings.file.content, pd.DataFrame | pd.Series):
-            return from_frame(content, settings)
-        return from_dataset(content, settings)
+            return from_frame(content, settings, inputs)
+        return from_dataset(content, settings, inputs)
     path = Path(str(settings.file))
     try:
         with path.open("rb") as file:
             start = file.read(4)
         classic = start[:3] == CLASSIC and start[3:] in (b"\1", b"\2", b"\5")
         if classic or start == HDF5:
-            return from_netcdf(path, settings, classic)
+            return from_netcdf(path, settings, inputs, classic)
         if start in (b"PK\3\4", b"\xd0\xcf\x11\xe0") or start[:2] == b"\x1f\x8b":
             raise ConfigError("it is a spreadsheet or an archive; save or unpack it as CSV")
-        return from_csv(path, settings)
+        return from_csv(path, settings, inputs)
     except (OSError, RuntimeError) as error:
         raise ConfigError(
             f"cannot read it ({getattr(error, 'strerror', None) or error}); give the path of a "
@@ -147,6 +168,13 @@ def _order(
     return np.argsort(labels, kind="stable")
 
 
+def _masked(table: Array, settings: Observations) -> Array:
+    for marker in (marker for marker in settings.missing if not isinstance(marker, str)):
+        # It may have been stored in single precision.
+        table = np.where((table == marker) | (table == np.float32(marker)), np.nan, table)
+    return table
+
+
 def _values(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
     def refuse(wrong: Any, table: Array, why: str) -> None:
         if wrong.any():
@@ -157,15 +185,7 @@ def _values(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
                 f"{name} at {raw.time_name} = {when} {why.format(table[row, column])}"
             )
 
-    def masked(table: Array) -> Array:
-        for marker in (marker for marker in settings.missing if not isinstance(marker, str)):
-            exactly = (table == marker) | (
-                table == np.float32(marker)
-            )  # It may have been stored so.
-            table = np.where(exactly, np.nan, table)
-        return table
-
-    values = masked(raw.values)
+    values = _masked(raw.values, settings)
     refuse(np.isinf(values), values, "is an infinity; use NaN or a blank for a missing value")
     _warn_of_markers(values)
     measured = values
@@ -180,7 +200,7 @@ def _values(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
         raise ConfigError(
             f"observations.noise_columns must name {values.shape[1]}, one for each value"
         )
-    own = masked(raw.deviations)
+    own = _masked(raw.deviations, settings)
     unusable = ~np.isnan(values) & ~((own > 0) & (own < 1e100))
     refuse(unusable, own, "has the deviation {:g}; give one above 0, or leave the value out")
     if settings.errors == "lognormal" or (settings.transform and _are_in_the_datas_units(raw)):

@@ -1,0 +1,83 @@
+"""Limits on the components of a state, which are kept by moving a value to the nearer one."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import PlainValidator
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError, brief, suggest
+from enkfpaper.base.numbers import as_numbers
+from enkfpaper.base.settings import is_null
+
+Pair = list[float | None]
+
+
+def _pair(value: Any) -> Pair:
+    pair = as_numbers(np.asarray(value).tolist() if hasattr(value, "__array__") else value)
+    if isinstance(pair, list | tuple) and len(pair) == 2:
+        low, high = (
+            -math.inf if is_null(pair[0]) else pair[0],
+            math.inf if is_null(pair[1]) else pair[1],
+        )
+        if all(isinstance(end, int | float | np.number) for end in (low, high)):
+            if not low < high:
+                raise ValueError("the lower limit must be below the upper one")
+            return [float(end) if math.isfinite(end) else None for end in (low, high)]
+    raise ValueError(
+        "give [low, high] with null for no limit, or a block of such pairs by name or index"
+    )
+
+
+def _setting(value: Any) -> Pair | dict[str, Pair]:
+    if isinstance(value, Mapping):
+        return {str(key): _pair(pair) for key, pair in value.items() if not is_null(pair)}
+    return _pair(value)
+
+
+BoundsSetting = Annotated[Any, PlainValidator(_setting)]
+
+
+class Bounds(NamedTuple):
+    low: Array  # (d,), with infinities where there is no limit.
+    high: Array
+
+    @classmethod
+    def of(cls, setting: Pair | dict[str, Pair], size: int, names: Mapping[str, int]) -> "Bounds":
+        """`names` gives the index of each component that has a name."""
+        limits = np.tile([[-np.inf], [np.inf]], size)
+        if not isinstance(setting, dict):
+            setting = dict.fromkeys(map(str, range(size)), setting)
+        seen = set()
+        for key, pair in setting.items():
+            index = names.get(key, int(key) if key.isdecimal() else size)
+            if index >= size:
+                fix = f"{suggest(key, names)}, or" if names else "use"
+                raise ConfigError(
+                    f"bounds.{key}: no such component; {fix} an index from 0 to {size - 1}. A "
+                    "parameter takes low and high in estimate"
+                )
+            if index in seen:
+                raise ConfigError(f"bounds = {brief(setting)} has {key} twice; keep one")
+            seen.add(index)
+            for end, limit in enumerate(pair):
+                if limit is not None:
+                    limits[end, index] = limit
+        return cls(*limits)
+
+    def clip(self, states: Array, tally: Array | None = None) -> Array:
+        """(..., d or more) states, as a new array. Any parameters after the state stay.
+
+        To a (2, d) `tally` it adds the values that were moved, and all that were looked at.
+        """
+        size, result = len(self.low), np.array(states, order="C")
+        own = result[..., :size]
+        # An overflow is left for the filter to report.
+        np.clip(own, self.low, self.high, out=own, where=np.isfinite(own))
+        if tally is not None:
+            moved = (own != states[..., :size]).reshape(-1, size)
+            tally[0] += moved.sum(axis=0)
+            tally[1] += len(moved)
+        return result

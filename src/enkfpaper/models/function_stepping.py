@@ -1,0 +1,118 @@
+"""Step a user's function: as a map, by RK4, or by one of SciPy's adaptive integrators."""
+
+from functools import partial
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import DivergenceError
+from enkfpaper.models.base import rk4
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.member_function import MemberFunction
+from enkfpaper.models.domain import DomainError, check_domain
+from enkfpaper.models.stepping import Move
+
+SCIPYS = {name.lower(): name for name in ("LSODA", "BDF", "Radau", "RK45", "RK23", "DOP853")}
+
+
+class FunctionStepping:
+    """A subclass gives `move`."""
+
+    calls_per_step = 1
+
+    def __init__(self, function: MemberFunction, dt: float, bounds: Bounds | None) -> None:
+        self.function, self.dt, self.bounds = function, dt, bounds
+        function.workload = function.workload._replace(calls_per_step=self.calls_per_step)
+
+    def with_parameters(self, parameters: Array, time: float) -> Move:
+        return partial(self.move, parameters)
+
+    def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
+        raise NotImplementedError
+
+    def evaluate(self, time: float, states: Array, parameters: Array, inputs: Array) -> Array:
+        """In Python, which can say for which member it fails."""
+        function = self.function
+        states = states if self.bounds is None else self.bounds.clip(states)
+        results = function.in_python(time, states, parameters, inputs)
+        check_domain(
+            function.name, time, states, results, lambda k: function.varying(parameters[k], inputs)
+        )
+        return results
+
+
+class MapStepping(FunctionStepping):
+    def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
+        for step, stages in enumerate(inputs):
+            now, result = time + step * self.dt, np.empty(states.shape)
+            states = (
+                np.ascontiguousarray(states) if self.bounds is None else self.bounds.clip(states)
+            )
+            arrays = now, states, parameters, stages[0]
+            is_done = self.function.by_kernel("each_member", now / self.dt, *arrays, result)
+            states = result if is_done else self.evaluate(*arrays)
+        return states
+
+
+class RungeKuttaStepping(FunctionStepping):
+    calls_per_step = 4
+
+    def __init__(self, function: MemberFunction, dt: float, bounds: Bounds | None) -> None:
+        super().__init__(function, dt, bounds)
+        self.limits = np.empty((0, *function.shape)) if bounds is None else np.array(bounds)
+
+    def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
+        dt, states, result = self.dt, np.ascontiguousarray(states), np.empty(states.shape)
+        arrays = time, dt, states, parameters, inputs, self.limits, result
+        if self.function.by_kernel("runge_kutta", time / dt, *arrays):
+            return result
+        for step, stages in enumerate(inputs):
+            start = time + step * dt
+            states = rk4(partial(self._rate, start, parameters, stages), states, 1, dt, start)
+        return states
+
+    def _rate(self, start: float, parameters: Array, stages: Array, u: Array, t: float) -> Array:
+        return self.evaluate(t, u, parameters, stages[round(2 * (t - start) / self.dt)])
+
+
+class AdaptiveStepping(FunctionStepping):
+    """Each member takes its own steps within each of dt, so none depends on the others."""
+
+    def __init__(
+        self, function: MemberFunction, dt: float, bounds: Bounds | None, options: dict[str, object]
+    ) -> None:
+        """`options` are for solve_ivp."""
+        super().__init__(function, dt, bounds)
+        self.options = options
+
+    def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
+        result = states.copy()
+        for member, own in enumerate(parameters[:, None]):
+            try:
+                for step, stages in enumerate(inputs):
+                    start = time + step * self.dt
+                    result[member] = self._solve(result[member], own, start, stages)
+            except DomainError as error:
+                error.member = member
+                raise
+        return result
+
+    def _solve(self, state: Array, parameters: Array, start: float, stages: Array) -> Array:
+        from scipy.integrate import solve_ivp
+
+        slope = (stages[2] - stages[0]) / self.dt
+
+        def failure(time: float, cause: str) -> DivergenceError:
+            fix = f"The integrator {self.options['method']} stopped: {cause}"
+            return DivergenceError(self.function.name, time, fix)
+
+        def rate(t: float, y: Array) -> Array:
+            result = self.evaluate(t, y[None], parameters, stages[0] + (t - start) * slope)[0]
+            if not np.isfinite(result).all():  # LSODA would go on for ever.
+                raise failure(t, "the state overflowed.")
+            return result
+
+        solution = solve_ivp(rate, (start, start + self.dt), state, **self.options)
+        if not solution.success:
+            raise failure(solution.t[-1], solution.message)
+        return solution.y[:, -1]

@@ -1,0 +1,89 @@
+"""Step any model with each member's own parameters, with inputs, and within bounds."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError, DivergenceError, within
+from enkfpaper.base.registry import changed, is_ours
+from enkfpaper.models.base import Model, advance, is_stepped_by_rk4, rk4, tendency_of
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.domain import DomainError
+
+# move(states, time, inputs) takes (K, d) states one step for each of the (steps, 3, m) inputs,
+# which are those at a step's start, middle and end. It returns a new array.
+Move = Callable[[Array, float, Array], Array]
+
+
+class Varying(NamedTuple):
+    """The names of a model's settings whose values come from elsewhere."""
+
+    parameters: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+
+
+class Stepping(Protocol):
+    def with_parameters(self, parameters: Array, time: float) -> Move:
+        """For members that have these (K, q) values, from that time on."""
+
+
+class ClassStepping:
+    """For a model that steps whole ensembles. A copy of it is built for each set of values."""
+
+    def __init__(self, model: Model, varying: Varying, bounds: Bounds | None, threads: int) -> None:
+        self.model, self.varying, self.threads = model, varying, threads
+        kind = type(model)
+        # Only then do we see the stages, and could a state outside the bounds do harm.
+        is_staged = is_stepped_by_rk4(kind) and not is_ours(kind) and is_ours(kind.advance)
+        self.stage_bounds = bounds if is_staged else None
+        self._move = partial(self._driven if varying.inputs else self._steps, model)
+
+    def with_parameters(self, parameters: Array, time: float) -> Move:
+        if not self.varying.parameters:
+            return self._move
+        names, move = self.varying.parameters, self._move.func
+        rows, group = np.unique(parameters, axis=0, return_inverse=True)
+        try:
+            models = [
+                self.model.replace(**dict(zip(names, row, strict=True))) for row in rows.tolist()
+            ]
+        except ConfigError as error:
+            other = "give it median and log_std, or low and high"
+            fix = f"A member has {error}. Narrow its prior, or {other}."
+            raise DivergenceError("an estimate", time, fix) from None
+        order = np.argsort(group.ravel(), kind="stable")
+        members = np.split(order, np.bincount(group.ravel()).cumsum()[:-1])
+
+        def each_alone(states: Array, start: float, inputs: Array) -> Array:
+            result = np.empty_like(states)
+            for own, chosen in zip(models, members, strict=True):
+                try:
+                    result[chosen] = move(own, states[chosen], start, inputs)
+                except DomainError as error:
+                    error.member = chosen[error.member]
+                    raise
+            return result
+
+        return each_alone
+
+    def _driven(self, model: Model, states: Array, time: float, inputs: Array) -> Array:
+        """Inputs are settings, and so stay the same throughout a step."""
+        changes = np.flatnonzero(np.diff(inputs[:, 0], axis=0).any(axis=1)) + 1
+        for first, steady in zip([0, *changes], np.split(inputs, changes), strict=True):
+            start = time + first * model.dt
+            with within(f"at t = {start:g} the input "):
+                own = changed(
+                    model, dict(zip(self.varying.inputs, steady[0, 0].tolist(), strict=True))
+                )
+            states = self._steps(own, states, start, steady)
+        return states
+
+    def _steps(self, model: Model, states: Array, time: float, inputs: Array) -> Array:
+        if (bounds := self.stage_bounds) is None:
+            return advance(model, states, len(inputs), self.threads, time)
+        return rk4(
+            lambda u, t: tendency_of(model, bounds.clip(u), t), states, len(inputs), model.dt, time
+        )

@@ -1,0 +1,72 @@
+"""The columns of the data that `inputs` names, on the model's steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.models.inputs import Inputs
+
+
+class InputRows(NamedTuple):
+    """All the rows, whether or not the run reaches them."""
+
+    steps: Array  # (n,), ascending.
+    values: Array  # (n, m), with NaN in the gaps.
+    columns: list[str]
+    places: list[str]  # (n,): where the user finds each row.
+
+    def covering(self, known: Inputs, start: int, end: int, dt: float) -> Inputs:
+        """`known` with the rows that bear on the steps from `start` to `end`.
+
+        It may hold an earlier run's row at `start`, which serves if these data begin later.
+        """
+        first = max(0, int(self.steps.searchsorted(start, "right")) - 1)
+        first = int(self.steps.searchsorted(self.steps[first]))
+        last = min(int(self.steps.searchsorted(end)), len(self.steps) - 1)
+        if known.interpolation == "previous" and self.steps[last] > end and last > first:
+            last -= 1
+        if known.interpolation == "next" and self.steps[first] < start and last > first:
+            first = int(self.steps.searchsorted(start))
+            first = min(first, last)
+        rows = slice(first, int(self.steps.searchsorted(self.steps[last], "right")))
+        steps, values = self.steps[rows], self.values[rows]
+        self._check(steps, values, first)
+        steps, distinct = np.unique(steps, return_index=True)
+        inputs = known._replace(steps=steps, values=values[distinct])
+        if len(known.steps) and start < steps[0]:
+            inputs = inputs.with_row(start, known.values[0])
+        self._check_ends(inputs, start, end, dt)
+        return inputs
+
+    def _check(self, steps: Array, values: Array, first: int) -> None:
+        for row, column in np.argwhere(~np.isfinite(values))[:1]:
+            raise ConfigError(
+                f"the input {self.columns[column]} has no value in {self.places[first + row]}; "
+                "fill that gap, as it is not taken for 0"
+            )
+        differs = (np.diff(steps) == 0)[:, None] & (np.diff(values, axis=0) != 0)
+        for row, column in np.argwhere(differs)[:1]:
+            raise ConfigError(
+                f"the input {self.columns[column]} has two values for one step, in "
+                f"{self.places[first + row]} and {self.places[first + row + 1]}; lower model.dt, "
+                "or merge those rows"
+            )
+
+    def _check_ends(self, inputs: Inputs, start: int, end: int, dt: float) -> None:
+        """A row at either end holds for no longer than is usual among the rows."""
+        gaps = np.diff(np.union1d(self.steps, inputs.steps))
+        usual, kind = np.median(gaps) if len(gaps) else 1, inputs.interpolation
+        earliest = self.steps[0] - usual if kind == "next" else inputs.steps[0]
+        latest = self.steps[-1] + usual * (kind == "previous")
+        if start < min(earliest, inputs.steps[0]):
+            raise ConfigError(
+                f"its inputs begin at model time {earliest * dt:g}, and the run at {start * dt:g}; "
+                "add a row for that time, or set observations.time_origin"
+            )
+        if end > latest:
+            raise ConfigError(
+                f"its inputs end at model time {latest * dt:g}, and the run at {end * dt:g}; add "
+                "rows that have the inputs and no measurements, or lower duration or horizon"
+            )

@@ -1,0 +1,99 @@
+"""Decide by its name what each argument of a user's h gets."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.settings import annotation_for
+from enkfpaper.models.base import Model
+from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.arguments import Arguments
+from enkfpaper.models.function import FunctionModel
+from enkfpaper.models.parameters import Prior
+
+TIME = ("t", "time")
+
+
+class Surroundings(NamedTuple):
+    """What a scenario has for its h."""
+
+    model: Model
+    priors: Mapping[str, Prior] = {}
+    inputs: tuple[str, ...] = ()
+    bounds: Bounds | None = None
+
+
+def _signature(function: Callable[..., Any]) -> tuple[bool, list[inspect.Parameter]]:
+    """Whether it is h(t, y, ...), and its arguments after the state."""
+    try:
+        every = list(inspect.signature(function).parameters.values())
+    except ValueError:  # Some built-in functions have none.
+        return False, []
+    named = [p for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    needed = [p for p in named if p.default is p.empty and p.kind is not p.KEYWORD_ONLY]
+    has_leading_time = len(needed) > 1 and needed[0].name in TIME
+    further = [p for p in every[1 + has_leading_time :] if p in named]
+    return has_leading_time, [p for p in further if p.kind is not p.POSITIONAL_ONLY]
+
+
+def _settings_of(model: Model) -> dict[str, Any]:
+    keys = ("dt", *model.keywords) if isinstance(model, FunctionModel) else type(model).model_fields
+    return {key: getattr(model, key) for key in keys}
+
+
+def sensor_arguments(
+    function: Callable[..., Any], given: Surroundings, of_truth: bool = False
+) -> Arguments:
+    """For the truth, an estimated argument has the model's value, or else its own default."""
+    has_leading_time, further = _signature(function)
+    settings, fixed = _settings_of(given.model), {}
+    groups: dict[str, list[str]] = {"parameters": [], "inputs": [], "times": []}
+    for argument in further:
+        name, is_needed = argument.name, argument.default is argument.empty
+        is_estimated = name in given.priors
+        if name in TIME:
+            groups["times"].append(name)
+        elif name in given.inputs:
+            groups["inputs"].append(name)
+        elif is_estimated and not of_truth:
+            groups["parameters"].append(name)
+        elif name in settings and (is_needed or is_estimated):
+            fixed[name] = settings[name]
+        elif is_needed and is_estimated:
+            raise ConfigError(f"the truth has no value for its argument {name}; give it a default")
+        elif is_needed:
+            raise ConfigError(
+                f"nothing gives its argument {name}; write h(y, ...) or h(t, y, ...), and give "
+                "each further argument a default, or the name of an input, of an entry of "
+                "estimate or of a setting of the model"
+            )
+        elif inspect.isfunction(function) and annotation_for(argument.default):
+            fixed[name] = argument.default  # Compiled code takes an array only if it is passed.
+    return Arguments(has_leading_time, fixed, **{key: tuple(v) for key, v in groups.items()})
+
+
+def shadowed_settings(function: Callable[..., Any], given: Surroundings) -> Iterator[str]:
+    """A warning for each default of h under whose name the model has another value."""
+    settings = _settings_of(given.model)
+    for argument in _signature(function)[1]:
+        name, default = argument.name, argument.default
+        is_kept = default is not argument.empty and name not in (
+            *TIME,
+            *given.priors,
+            *given.inputs,
+        )
+        if is_kept and name in settings and not _are_equal(default, settings[name]):
+            yield (
+                f"h keeps its own {name} = {brief(default)}, and the model has "
+                f"{brief(settings[name])}; to share the model's, remove that default"
+            )
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    try:
+        return np.array_equal(first, second)
+    except ValueError:  # Ragged lists.
+        return repr(first) == repr(second)
