@@ -3,10 +3,12 @@ name: enkfpaper
 channels: [conda-forge, bioconda, nodefaults]
 dependencies:
   - python>=3.11
+  - cftime>=1.6.4
   - matplotlib>=3.9
   - netcdf4>=1.7.2
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1.2
   - pandas>=2.2.2
   - pillow>=10.1
   - pydantic>=2.11

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat",
 MISSING |= {"nil", "missing", "-", "--", "---", "–", "—", "?", ".", "..", "\\n"}
 NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d[\d.,]*([eEdD][-+]?\d+)?")
 GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"  # Thousands, with the mark to be filled in.
+BLANK = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/?A|[A-Z/0]+[!?])|%|//)|sep=.$')  # Or a comment.
+OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 SAMPLE = 200  # Lines that decide the separator.
 
 
@@ -93,34 +96,50 @@ def _is_data(cell: str) -> bool:
     return bool(re.match(r"[-+−.]?\d[\d\W]*([eET].*)?$|.*\d.*\d{4}|.*\d[-/ ]\w+[-/ ]\d", cell))
 
 
+def _join_quoted_lines(lines: list[str]) -> None:
+    """A quoted note may hold line breaks. Its further lines become blank, so no number moves."""
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and OPEN_QUOTE.search(line) and not line.startswith(("#", "%")):
+            later = range(first + 1, min(first + SAMPLE, len(lines)))
+            last = next((i for i in later if lines[i].count('"') % 2), None)
+            if last and re.match(r'([^"]|"")*" *($|[,;|\t])', lines[last]):
+                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (
+                    last - first
+                )
+
+
+def _header_among_comments(
+    above: list[str], separator: str, width: int, heading: str | None
+) -> list[str]:
+    """Of the comments just above the data: the one that has the heading, or else the last."""
+    comments = takewhile(lambda line: line.startswith(("#", "%")), reversed(above))
+    rows = _split([line.lstrip("#% ") for line in comments], separator)
+    fitting = [row for row in rows if len(row) == width and heading in set(map(bare_name, row))]
+    return next((row for row in [*fitting, *rows[:1]] if len(row) == width), [])
+
+
 def read_table(path: Path, heading: str | None = None) -> Table:
     """`heading` is a name that the header should hold, which tells it from title lines."""
     text = decode(path).replace("\N{NO-BREAK SPACE}", " ").replace("\N{NARROW NO-BREAK SPACE}", " ")
     every = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    blank = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/?A|[A-Z/0]+[!?])|%|//)|sep=.$')
-    kept = [number for number, line in enumerate(every, 1) if not blank.match(line)]
+    _join_quoted_lines(every)
+    kept = [number for number, line in enumerate(every, 1) if not BLANK.match(line)]
     if not kept or "\0" in text:
         raise ConfigError("it holds no table; give a CSV or netCDF file")
     lines = [every[number - 1] for number in kept]
     separator = _separator(lines[-SAMPLE:])
     head = [[cell.strip() for cell in row] for row in _split(lines[:SAMPLE], separator)]
-    named = [
-        i
-        for i, row in enumerate(head)
-        if heading in {same_name(re.split(r"[(\[]", c)[0]) for c in row}
-    ]
+    named = [i for i, row in enumerate(head) if heading in set(map(bare_name, row))]
     width = Counter(map(len, _split(lines[-SAMPLE:], separator))).most_common(1)[0][0]
     data = [i for i, row in enumerate(head) if len(row) >= width and any(map(_is_data, row[:2]))]
     named = [i for i in named if len(head[i]) >= width - 1] or named  # Not a note on the times.
     first = named[0] + 1 if named else data[0] if data else len(head)
     header = head[first - 1] if first else []
-    if not named:  # NumPy writes the header as a comment.
-        above = every[kept[first] - 2] if first < len(kept) and kept[first] > 1 else ""
-        comment = (
-            _split([above.lstrip("#% ")], separator)[0] if above.startswith(("#", "%")) else []
-        )
+    if not named:  # NumPy and many agencies write the header as a comment.
+        above = every[: kept[first] - 1] if first < len(kept) else []
+        comment = _header_among_comments(above, separator, width, heading)
         is_title = len(header) < width or not all(header[1:width])
-        header = comment if len(comment) == width else [] if is_title else header
+        header = comment or ([] if is_title else header)
     if first == len(lines):
         raise ConfigError("it has no rows of numbers")
 
@@ -159,6 +178,11 @@ def read_table(path: Path, heading: str | None = None) -> Table:
 def same_name(name: object) -> str:
     """A name without its letter case, spaces and underscores."""
     return re.sub(r"[\s_-]+", "", str(name)).casefold()
+
+
+def bare_name(name: object) -> str:
+    """Nor any unit in brackets, or the mark of a comment."""
+    return same_name(re.split(r"[(\[]", str(name))[0].lstrip("#%"))
 
 
 def read_matrix(path: Path) -> Array:

@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from enkfpaper.base.conventions import conforming, with_own_dates
 from enkfpaper.base.errors import FileError
 
 if TYPE_CHECKING:
@@ -53,12 +54,13 @@ def _version() -> str:
 
 def stamped(dataset: "xr.Dataset", kind: str, settings: Mapping[str, Any]) -> "xr.Dataset":
     """The dataset with the attributes that every result carries."""
-    return dataset.assign_attrs(
+    dataset = dataset.assign_attrs(
         kind=kind,
         settings=json.dumps(settings),
         enkfpaper_version=_version(),
         format_version=FORMAT_VERSION,
     )
+    return conforming(dataset)
 
 
 def open_result(path: str | Path) -> "xr.Dataset":
@@ -81,7 +83,7 @@ def open_result(path: str | Path) -> "xr.Dataset":
             f"{path} has format version {dataset.attrs['format_version']}, and this enkfpaper "
             f"reads up to {FORMAT_VERSION}; upgrade enkfpaper, or {again}"
         )
-    return dataset
+    return with_own_dates(dataset)
 
 
 def settings_of(dataset: "xr.Dataset") -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Recognise a model's components by the labels on a user's columns."""
 
-import re
 from collections.abc import Sequence
 
 from enkfpaper.base.errors import ConfigError, brief
@@ -10,12 +9,12 @@ from enkfpaper.models.function import SizedModel
 
 def components_named(model: Model, labels: Sequence[object], radius: float = 5) -> list[int] | None:
     """Each label's component, in any letter case and with any unit; None unless all name one."""
-    from enkfpaper.base.delimited import same_name
+    from enkfpaper.base.delimited import bare_name, same_name
 
     named = model.names if isinstance(model, SizedModel) else None
     titles = dict(enumerate(named or [])) or model.plotted(radius)
     known = {same_name(title): index for index, title in titles.items()}
-    plain = [same_name(re.split(r"[(\[]", str(label))[0]) for label in labels]
+    plain = [bare_name(label) for label in labels]
     return [known[name] for name in plain] if plain and set(plain) <= known.keys() else None
 
 

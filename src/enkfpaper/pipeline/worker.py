@@ -17,6 +17,7 @@ from typing import Any
 
 import xarray as xr
 
+from enkfpaper.base.conventions import conforming
 from enkfpaper.base.digests import file_digest
 from enkfpaper.base.errors import EnkfError, explain
 from enkfpaper.base.files import open_result, replacing, stamped
@@ -40,7 +41,7 @@ def _write(result: Any, draft: Path, path: Path, order: Order) -> None:
     elif isinstance(result, xr.Dataset):
         if "format_version" not in result.attrs:
             result = stamped(result, order.function.rpartition(":")[2], order.arguments)
-        result.drop_encoding().to_netcdf(draft, engine="netcdf4")
+        conforming(result.drop_encoding()).to_netcdf(draft, engine="netcdf4")
     elif hasattr(result, "savefig"):
         undated = {"metadata": {"CreationDate": None}} if path.suffix == ".pdf" else {}
         if (layout := result.get_layout_engine()) is not None:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from enkfpaper.base.conventions import conforming
 from enkfpaper.base.progress import logger
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.layering import as_tree
@@ -46,7 +47,7 @@ def with_scores(run: "xr.Dataset", truth: "xr.Dataset | None") -> "xr.Dataset":
     if truth is not None:
         added["truth"] = truth["truth"].sel(time=run["time"].to_numpy()).variable
     result = run.assign(added)
-    return result.assign_attrs(kind="experiment")
+    return conforming(result.assign_attrs(kind="experiment"))
 
 
 def assimilate(data: Any, **settings: Any) -> "xr.Dataset":

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from enkfpaper.base.conventions import with_own_dates
 from enkfpaper.base.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -30,4 +31,4 @@ def given_run(result: Any, caller: str) -> "xr.Dataset":
         for name, values in result.coords.variables.items()
         if name.endswith("date") and values.dtype == object and values.ndim == 1
     }
-    return result.assign_coords(dates)
+    return with_own_dates(result.assign_coords(dates))

@@ -29,6 +29,8 @@ FOR_FILES = {
     "noise_columns": "give noise= to update",
     "variable": "remove it",
     "decimal": "remove it",
+    "sensor_column": "give the values to update by name",
+    "read_options": "remove it",
 }
 
 

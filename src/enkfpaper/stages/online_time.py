@@ -34,7 +34,7 @@ class Timekeeper(NamedTuple):
     def at_start(cls, scenario: Scenario, earlier: EarlierRun | None) -> "Timekeeper":
         clock, step = (earlier.labels.clock, earlier.saved.notes["step"]) if earlier else (None, 0)
         if (settings := scenario.observations).time_origin is not None:
-            numbers = Raw(np.zeros(1), settings.time_column, "", np.empty((1, 0)), [])
+            numbers = Raw(np.zeros(1), settings.time_columns[0], "", np.empty((1, 0)), [])
             own = clocks.model_times(numbers, settings)[1]
             clock = clock.confirmed(own) if clock else own
         time = model_times(scenario.model, [step])
@@ -97,7 +97,7 @@ class Timekeeper(NamedTuple):
         if pd.isna(stamp):
             raise ConfigError("give a number, or a date such as 2024-01-31")
         dates, offset = without_zone([stamp])
-        raw = Raw(dates, settings.time_column, "", np.empty((1, 0)), [])
+        raw = Raw(dates, settings.time_columns[0], "", np.empty((1, 0)), [])
         raw = raw._replace(utc_offset=offset, zone=zone_name(stamp.tz))
         if not self.is_fixed:
             times, clock = clocks.model_times(raw, settings)

@@ -31,7 +31,7 @@ SECONDS = {
     "year y yr a": 12 * MONTH,
 }
 DAYS_IN_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
-ONE_SECOND = np.timedelta64(1, "s")
+ONE_SECOND, UTC = np.timedelta64(1, "s"), np.timedelta64(0, "s")
 
 
 def seconds_in(unit: str) -> float | None:
@@ -115,6 +115,10 @@ class Clock(NamedTuple):
             return raw
         if not self.has_dates:
             raise ConfigError("it has dates, and the earlier times were numbers; give numbers")
+        if raw.is_utc_by_default and self.utc_offset is None:  # Both are in UTC.
+            return raw._replace(times=raw.times - (raw.utc_offset or UTC), utc_offset=None)
+        if raw.is_utc_by_default:
+            raw = raw._replace(utc_offset=raw.utc_offset or UTC, is_utc_by_default=False)
         if raw.utc_offset is None and self.utc_offset is None:
             return raw
         if raw.utc_offset is None or self.utc_offset is None:
@@ -141,16 +145,36 @@ class Clock(NamedTuple):
         return self
 
 
-def _date(origin: float | str, form: str | None, offset: np.timedelta64 | None) -> np.datetime64:
-    """A number is a year, or a date such as 20240131."""
+def _date(origin: float | str, form: str | None) -> tuple[np.datetime64, np.timedelta64 | None]:
+    """And its offset from UTC. A number is a year, or a date such as 20240131."""
     text = origin if isinstance(origin, str) else f"{origin:.0f}" + "-01" * (origin < 1e4)
     with within(f"observations.time_origin = {origin}: "):
         iso = re.match(r"\d{4}(-|\d{4}$)", text)
         try:
-            (date,), own = parse_dates(pd.Series([text], dtype=object), None if iso else form)
+            (date,), offset = parse_dates(pd.Series([text], dtype=object), None if iso else form)
         except ConfigError:
             raise ConfigError("write a number, or a date such as 2024-01-31") from None
-    return date if own is None or offset is None else date - own + offset
+    return date, offset
+
+
+def _in_seconds(offset: np.timedelta64 | None) -> float | None:
+    return None if offset is None else float(offset / ONE_SECOND)
+
+
+def _clock_of_dates(raw: Raw, settings: DataSettings, unit: float) -> Clock:
+    start, offset = raw.times.min(), raw.utc_offset
+    if settings.time_origin is not None:
+        start, own = _date(settings.time_origin, settings.date_format)
+        if raw.is_utc_by_default and (own is None) != (offset is None):
+            if offset:
+                warn(
+                    f"observations.time_origin = {settings.time_origin} is taken as UTC, and the "
+                    "file's times have another offset; give the origin an offset, such as +02:00"
+                )
+            own, offset = (UTC if known is None else known for known in (own, offset))
+        if own is not None and offset is not None:
+            start = start - own + offset
+    return Clock(raw.time_name, start, unit, _in_seconds(offset), raw.zone)
 
 
 def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:
@@ -176,13 +200,7 @@ def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:
                 raw.time_name, 0.0, 1.0, calendar_origin=first, calendar_unit=unit
             )
         if times.dtype.kind == "M":
-            start = (
-                times.min()
-                if origin is None
-                else _date(origin, settings.date_format, raw.utc_offset)
-            )
-            offset = None if raw.utc_offset is None else float(raw.utc_offset / ONE_SECOND)
-            clock = Clock(raw.time_name, start, unit, offset, raw.zone)
+            clock = _clock_of_dates(raw, settings, unit)
             return clock.model_time(times), clock
         if times.dtype.kind == "m":
             times, units = times / ONE_SECOND / unit, str(settings.time_unit)
@@ -198,7 +216,8 @@ def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:
     elif unit and units not in ("", "1"):
         raise ConfigError(f"{raw.time_name} is in {units!r}, which is no unit of time; mend it")
     if isinstance(origin, str) and unit:  # The numbers count from that date.
-        return times / scale, Clock(raw.time_name, _date(origin, settings.date_format, None), unit)
+        start, offset = _date(origin, settings.date_format)
+        return times / scale, Clock(raw.time_name, start, unit, _in_seconds(offset))
     name = raw.time_name + f" ({units})" * (bool(stated) and units not in raw.time_name)
     return (clock := Clock(name, origin or 0.0, scale)).model_time(times), clock
 

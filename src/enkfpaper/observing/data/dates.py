@@ -9,10 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.progress import warn
 
 YEAR_FIRST = r"\d{4}([-/.]\d\d?|\d{4}(T|$))"
 YEAR_LAST = r"^(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d/])(.*)"
 WITH_MONTH_NAME = r"(?=.*[^\W\d]{3})(.*\d{4}|.*\d[-/ ]\w+[-/ ]\d\d)"
+ZONE = r":\d\d(?:\.\d*)? *(?:[AP]M *)?(?:Z|UTC|GMT|[-+]\d\d?(?::?\d\d)?)$|T\d+(?:Z|[-+]\d[\d:]*)$"
 CLOCK_TIME = r"\d+:\d\d(:\d\d(\.\d*)?)?"
 
 
@@ -69,7 +71,8 @@ def parse_dates(cells: pd.Series, form: str | None) -> tuple[NDArray[Any], np.ti
             )
     else:
         if not form:
-            text = _year_first(cells) if re.match(YEAR_LAST, first) else cells
+            text = _with_plain_offsets(cells)
+            text = _year_first(text) if re.match(YEAR_LAST, first) else text
             text = text.where(text.str.match(f"{YEAR_FIRST}|{WITH_MONTH_NAME}", na=False))
         dates, offset = _to_datetime(text, form)
     if (unread := np.isnat(dates)).any():
@@ -77,7 +80,53 @@ def parse_dates(cells: pd.Series, form: str | None) -> tuple[NDArray[Any], np.ti
             f"line {cells.index[unread][0]}: {cells[unread].iloc[0]!r} is not a date like the "
             "others; mend it, or set observations.date_format"
         )
-    return dates, offset
+    has_short_years = (
+        "%y" in form
+        if form
+        else not re.search(r"(?<![-+.\d])\d{4}|[-/.]\d{4}\b", first.split(":")[0])
+    )
+    return _in_their_century(
+        dates
+    ) if has_short_years and dates.dtype.kind == "M" else dates, offset
+
+
+def _with_plain_offsets(cells: pd.Series) -> pd.Series:
+    """pandas would read UTC+2 as POSIX does, as two hours behind; and a date without one as UTC."""
+    if cells.str.contains("UTC|GMT").any():
+        cells = cells.str.replace(
+            r" *\(?(?:UTC|GMT) *([-+])(\d\d?):?(\d\d)?\)?$",
+            lambda found: f"{found[1]}{int(found[2]):02}:{found[3] or '00'}",
+            regex=True,
+        )
+    has_zone = cells.str.contains(ZONE)
+    if has_zone.any() and not has_zone.all():
+        raise ConfigError(
+            f"line {has_zone.idxmin()} has no time zone, and line {has_zone.idxmax()} has one; "
+            "give all dates one, or none"
+        )
+    return cells
+
+
+def _in_their_century(dates: NDArray[Any]) -> NDArray[Any]:
+    """Two digits were read as 1969 to 2068, which tears apart a record that crosses 1969."""
+
+    def century_earlier(first_year: int) -> NDArray[Any]:
+        earlier = (pd.DatetimeIndex(dates) - pd.DateOffset(years=100)).to_numpy(dates.dtype)
+        return np.where(dates >= np.datetime64(str(first_year)), earlier, dates)
+
+    dates = century_earlier(2069)  # Beside a month's name, the century went by today's date.
+    years = np.unique(dates.astype("datetime64[Y]").astype(int)) + 1970
+    gaps = np.diff(years, append=years[0] + 100)
+    mended = century_earlier(years[gaps.argmax()] + 1)
+
+    def is_in_order(series: NDArray[Any]) -> bool:
+        return pd.Index(series).is_monotonic_increasing or pd.Index(series).is_monotonic_decreasing
+
+    if gaps.max() >= 80 or (is_in_order(mended) and not is_in_order(dates)):
+        dates = mended
+    if dates.max() >= np.datetime64("2050"):
+        warn(f"years of two digits are read as up to {dates.max().astype('M8[Y]')}; write all four")
+    return dates
 
 
 def _to_datetime(text: pd.Series, form: str | None) -> tuple[NDArray[Any], np.timedelta64 | None]:

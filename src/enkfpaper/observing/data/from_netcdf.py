@@ -1,4 +1,4 @@
-"""Read a netCDF file or a Dataset, honouring its masks, packing, units and labels."""
+"""Find the values, their labels and their times in a netCDF file or a Dataset."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,14 +9,14 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError, suggest
-from enkfpaper.base.progress import warn
-from enkfpaper.observing.data.clock import MONTH, Clock, seconds_in
-from enkfpaper.observing.data.dates import parse_dates
-from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find
+from enkfpaper.base.errors import ConfigError, brief, suggest
+from enkfpaper.observing.data.long_form import warn_if_long, widened
+from enkfpaper.observing.data.netcdf_masks import numbers_of
+from enkfpaper.observing.data.netcdf_stations import by_samples
+from enkfpaper.observing.data.netcdf_times import times_of
+from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, is_among, units_of
 from enkfpaper.observing.data.settings import DataSettings
 from enkfpaper.observing.operators import COMPONENT_INDEX
 
@@ -52,48 +52,101 @@ def from_dataset(dataset: Any, settings: DataSettings, inputs: Sequence[str]) ->
         dataset = dataset.to_dataset(
             name=dataset.name if dataset.ndim == 1 and dataset.name else settings.variable
         )
+    dataset = _with_text_and_coordinates(dataset)
+    name = _time_name(dataset, settings)
+    dataset, stations = by_samples(dataset, dataset[name], settings)
+    if (time := dataset[name]).ndim != 1 or not time.size:
+        raise ConfigError(f"{name} has the shape {time.shape}; give it one dimension")
+    along = [n for n, v in dataset.data_vars.items() if time.dims[0] in v.dims and n != name]
+    in_columns = [name for name in inputs if stations is None or is_among(name, along)]
+    series = {name: _series(dataset[find(name, along, "inputs")], time) for name in in_columns}
+    along = [n for n in along if n not in [find(name, along, "inputs") for name in in_columns]]
+    if stations is None:
+        raw = _columns(dataset, along, time, settings)
+        warn_if_long(raw.times, pd.DataFrame(raw.values, columns=raw.names or None))
+        return raw._replace(inputs=np.reshape(list(series.values()), (len(series), time.size)).T)
+    raw = _columns(dataset, along, time, settings.replace(columns=None))
+    if raw.values.shape[1] != 1:
+        raise ConfigError(
+            f"its stations' values could be any of {brief(raw.names)}; name one variable as "
+            "observations.variable"
+        )
+    return widened(raw, *stations, settings, inputs, series)
+
+
+def _with_text_and_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """All that xarray is to decode. It fails on dates that have a time zone."""
+    zoned = {
+        name: dataset[name]
+        for name, variable in dataset.variables.items()
+        if isinstance(variable.dtype, pd.DatetimeTZDtype)
+    }
     with warnings.catch_warnings(action="ignore"):
-        dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        decoded = xr.decode_cf(
+            dataset.drop_vars(zoned),
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+        )
+    return decoded.assign_coords(zoned)
+
+
+def _time_name(dataset: xr.Dataset, settings: DataSettings) -> Any:
+    if len(settings.time_columns) > 1:
+        raise ConfigError("observations.time_column is a list, which is for tables; name one")
+    marked = [
+        name
+        for name, variable in dataset.variables.items()
+        if variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
+    ]
+    if (
+        settings.time_column == "time"
+        and len(marked) == 1
+        and not is_among("time", dataset.variables)
+    ):
+        return marked[0]
     try:
-        time = dataset[find(settings.time_column, dataset.variables, "time_column")]
+        return find(settings.time_columns[0], dataset.variables, "time_column")
     except ConfigError as error:
         raise ConfigError(f"it needs a coordinate of times, and {error}") from None
-    if time.ndim != 1 or not time.size:
-        raise ConfigError(f"{time.name} has the shape {time.shape}; give it one dimension")
-    along = [n for n, v in dataset.data_vars.items() if time.dims[0] in v.dims and n != time.name]
+
+
+def _series(variable: xr.DataArray, time: xr.DataArray) -> Array:
+    if variable.size != time.size:
+        raise ConfigError(
+            f"the input {variable.name} has the shape {variable.shape}; give it one value for "
+            "each time"
+        )
+    return numbers_of(variable).ravel()
+
+
+def _columns(
+    dataset: xr.Dataset, along: list[Any], time: xr.DataArray, settings: DataSettings
+) -> Raw:
+    """From the variables that lie along the times."""
     noises = [find(name, along, "noise_columns") for name in settings.noise_columns or []]
-    driving = [find(name, along, "inputs") for name in inputs]
-    names, chosen = _variables(
-        dataset, [name for name in along if name not in (*noises, *driving)], time, settings
-    )
+    names, chosen = _variables(dataset, [n for n in along if n not in noises], time, settings)
     check_size(sum(dataset[name].size for name in names))
 
     def table(variables: list[Any]) -> Array:
-        columns = [_numbers(dataset[name].transpose(time.dims[0], ...)) for name in variables]
+        columns = [numbers_of(dataset[name].transpose(time.dims[0], ...)) for name in variables]
         return np.hstack([part.reshape(time.size, -1) for part in columns])[:, chosen]
 
     pairs = []
     for name, noise in zip(names, noises, strict=False):
-        own, of_noise = _units(dataset[name]), _units(dataset[noise])
+        own, of_noise = units_of(dataset[name]), units_of(dataset[noise])
         check_same_units(name, own, noise, of_noise, bool(settings.transform))
         pairs.append((own, of_noise))
     if noises and sum(dataset[n].size for n in noises) != sum(dataset[n].size for n in names):
         raise ConfigError("observations.noise_columns must give one deviation for each value")
-    labels = [_labels(dataset[name], time) for name in names]
+    labels = [_labels(dataset, name, time) for name in names]
     titles = np.concatenate([part[0] for part in labels])[chosen].tolist()
-    components = labels[0][1][chosen] if len(labels) == 1 and labels[0][1] is not None else None
-    (times, units), deviations = _times(time, settings), table(noises) if noises else None
-    titles = titles if all(titles) else []
-    return Raw(
-        times,
-        str(time.name),
-        units,
-        table(names),
-        titles,
-        deviations,
-        components,
+    return times_of(time, settings)._replace(
+        values=table(names),
+        names=titles if all(titles) else [],
+        deviations=table(noises) if noises else None,
+        components=labels[0][1][chosen] if len(labels) == 1 and labels[0][1] is not None else None,
         units=tuple(pairs),
-        inputs=np.transpose([_numbers(dataset[name]).ravel() for name in driving]),
     )
 
 
@@ -102,13 +155,21 @@ def _variables(
 ) -> tuple[list[Any], Any]:
     """The variables that hold the values, and which of their columns."""
     whole = [name for name in along if str(name).lower() == settings.variable.lower()]
+    if (
+        not whole
+        and settings.variable == "observation"
+        and len(along) == 1
+        and "featureType" in dataset.attrs
+    ):
+        whole = along
     if settings.columns:
-        labels = [t.partition(" (")[0] for name in whole for t in _labels(dataset[name], time)[0]]
+        labels = [t.partition(" (")[0] for name in whole for t in _labels(dataset, name, time)[0]]
         for form in (labels, [label.rpartition(" ")[2] for label in labels]):  # Or a number alone.
             if set(settings.columns) <= set(form):
                 return whole, [form.index(name) for name in settings.columns]
         return [find(name, along, "columns") for name in settings.columns], slice(None)
-    series = [name for name in along if dataset[name].ndim == 1]
+    series = [name for name in along if dataset[name].size == time.size]
+    series = [name for name in series if dataset[name].ndim == 1] or series
     if whole or (series and settings.variable == "observation"):
         return whole or series, slice(None)
     raise ConfigError(
@@ -117,24 +178,25 @@ def _variables(
     )
 
 
-def _units(variable: xr.DataArray) -> str:
-    return str(variable.attrs.get("units", "")).strip()
-
-
-def _labels(variable: xr.DataArray, time: xr.DataArray) -> tuple[list[str], Array | None]:
+def _labels(dataset: xr.Dataset, name: Any, time: xr.DataArray) -> tuple[list[str], Array | None]:
     """Its columns' names, which may be empty; and the components that they are, if it says."""
-    others = [name for name in variable.dims if name != time.dims[0]]
+    variable = dataset[name]
+    others = [axis for axis in variable.dims if axis != time.dims[0]]
+    if len(others) > 1:  # Such as a mooring's one latitude and longitude.
+        others = [axis for axis in others if variable.sizes[axis] != 1]
     if len(others) > 1 or not variable.size:
         raise ConfigError(
             f"{variable.name} has the shape {variable.shape}; give it one dimension for time and "
             "at most one for the sensors, neither empty"
         )
-    units = f" ({_units(variable)})" if _units(variable) else ""
+    units = f" ({units_of(variable)})" if units_of(variable) else ""
     if not others:
         return [f"{variable.name}{units}"], None
     coordinates = [c for c in variable.coords.values() if c.dims == (others[0],)]
+    stations = dataset.filter_by_attrs(cf_role="timeseries_id").data_vars.values()
     named = [c for c in coordinates if c.dtype.kind in "OSU" and c.to_index().is_unique]
-    names = [f"{name}{units}" for c in named[:1] for name in c.to_numpy().astype(str)]
+    named += [v for v in stations if v.dims == (others[0],)]
+    names = [f"{label.strip()}{units}" for c in named[:1] for label in c.to_numpy().astype(str)]
     for c in coordinates:
         if c.dtype.kind in "iuf" and (
             c.name == "component" or c.attrs.get("long_name") == COMPONENT_INDEX
@@ -143,57 +205,3 @@ def _labels(variable: xr.DataArray, time: xr.DataArray) -> tuple[list[str], Arra
     if not names and others[0] in variable.coords and others[0] != "observed":
         names = [f"{others[0]} {number}{units}" for number in variable[others[0]].to_numpy()]
     return names or [""] * variable.sizes[others[0]], None
-
-
-def _numbers(variable: xr.DataArray) -> Array:
-    """xarray has applied the fill values and the packing. This adds the masks that it leaves."""
-    if variable.dtype.kind not in "biuf":
-        raise ConfigError(f"{variable.name} does not hold numbers; store it as floats")
-    values, notes, stored = (
-        variable.to_numpy().astype(np.float64),
-        variable.attrs,
-        variable.encoding,
-    )
-    kind = np.dtype(stored.get("dtype", variable.dtype))
-    scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
-    packed = (values - offset) / scale
-    if kind.itemsize > 1 and (unwritten := float(netCDF4.default_fillvals.get(kind.str[1:], 0))):
-        tolerance = 0.5 if kind.kind in "iu" else 1e-6 * unwritten
-        if not np.isfinite(stored.get("_FillValue") or np.nan):
-            values[np.abs(packed - unwritten) < tolerance] = np.nan
-    limits = notes.get("valid_range", [notes.get("valid_min"), notes.get("valid_max")])
-    outside = np.zeros(values.shape, dtype=bool)
-    for sign, limit in zip((-1, 1), limits, strict=False):
-        if limit is not None:  # It is in the packed units if it has their type.
-            as_packed = kind.kind in "iu" and np.asarray(limit).dtype.kind in "iu"
-            excess = sign * ((packed.round() if as_packed else values) - float(limit))
-            outside |= excess > (0 if as_packed else 1e-6 * abs(float(limit)))
-    if outside.any():
-        warn(f"{variable.name} has {outside.sum()} values outside its valid range, left out")
-    if flags := notes.get("ancillary_variables"):
-        warn(f"{variable.name} refers to {flags}; no flags are applied, so set bad values to NaN")
-    return np.where(outside, np.nan, values)
-
-
-def _times(time: xr.DataArray, settings: DataSettings) -> tuple[NDArray[Any], str]:
-    """The times, and their units if they are numbers."""
-    values, (unit, since, start) = time.to_numpy(), _units(time).partition(" since ")
-    if values.dtype.kind in "SU" or isinstance(values[0], str):
-        return parse_dates(pd.Series(values.astype(str), dtype=object), settings.date_format)[0], ""
-    if values.dtype.kind in "MmO":
-        return values.astype("datetime64[us]") if values.dtype.kind == "M" else values, ""
-    values = _numbers(time)
-    if not since or np.isnan(values).any():
-        return values, unit
-    try:
-        if (seconds := seconds_in(unit) or 0) >= MONTH:  # xarray leaves these undecoded.
-            return Clock("", np.datetime64(pd.Timestamp(start), "us"), seconds).user_time(
-                values
-            ), ""
-        with warnings.catch_warnings(action="ignore"):
-            dates = xr.decode_cf(xr.Dataset({"t": ("n", values, time.attrs)}))["t"]
-        return _times(dates, settings)
-    except (ValueError, OverflowError):
-        raise ConfigError(
-            f"{time.name} is in {_units(time)!r}; write `days since 2024-01-31`"
-        ) from None

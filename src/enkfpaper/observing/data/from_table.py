@@ -1,148 +1,180 @@
-"""Read a CSV file or a DataFrame: a row for each time, and a column for each sensor."""
+"""Read a DataFrame: a row for each time and a column for each sensor, or the long form."""
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.delimited import MISSING, Table, parse_numbers, read_table, same_name
-from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.delimited import MISSING, NUMBER, Table, parse_numbers, same_name
+from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.observing.data.clock import seconds_in
-from enkfpaper.observing.data.dates import (
-    CLOCK_TIME,
-    looks_like_dates,
-    parse_dates,
-    without_zone,
-    zone_name,
-)
-from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, unit_in
+from enkfpaper.observing.data.dates import looks_like_dates, zone_name
+from enkfpaper.observing.data.long_form import in_natural_order, warn_if_long, widened
+from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, is_among, unit_in
 from enkfpaper.observing.data.settings import DataSettings
+from enkfpaper.observing.data.table_times import (
+    as_text,
+    read_times,
+    with_one_time_column,
+    with_times_in_a_column,
+)
 
-MAX_BYTES = 500_000_000
-COMPACT_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d")
+SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|min(imum)?|max(imum)?):?", re.IGNORECASE)
+STARTS_LIKE_DATA = r"[-+−.]?\d|\w+\.? \d"
 
 
-def from_csv(path: Path, settings: DataSettings, inputs: Sequence[str]) -> Raw:
-    if (size := path.stat().st_size) > MAX_BYTES:
-        raise ConfigError(f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}; use netCDF")
-    cells, separator = read_table(path, same_name(settings.time_column))
-    if not all(isinstance(name, str) for name in cells):
-        raise ConfigError(
-            f"it has no header; add a line that names {settings.time_column} and the rest"
-        )
-    time = find(settings.time_column, cells, "time_column")
-    times, others = cells[time], cells.drop(columns=time)
-    footnote = ~times.str.match(r"[-+−.]?\d|\w+\.? \d") & (others == "").all(axis=1)
-    keep = ~footnote & (times != time)  # The header comes again where files were joined.
-    units = times.iloc[0].strip("()[]") if seconds_in(times.iloc[0].strip("()[]")) else ""
-    if units and not units[0].isdigit():  # A line of units under the header.
-        keep.iloc[0] = False
-    raw = from_frame(cells[keep], settings, inputs, separator)
-    return raw._replace(time_units=raw.time_units or units)
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufMm" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
+class _Cells:
+    """Reads the numbers of some columns, all with the same decimal mark."""
+
+    def __init__(
+        self, frame: pd.DataFrame, used: list[Any], settings: DataSettings, separator: str
+    ) -> None:
+        self.frame = frame
+        self.text = {name: as_text(frame[name]) for name in used if _is_text(frame[name])}
+        declared = {"point": ".", "comma": ","}.get(settings.decimal or "")
+        self.decimal = declared or Table(pd.DataFrame(self.text), separator).decimal()
+        self.missing = frozenset(word.lower() for word in settings.missing if isinstance(word, str))
+
+    def numbers(self, names: list[Any]) -> Array:
+        """(rows, len(names))."""
+        read = []
+        for name in names:
+            if name in self.text:
+                read.append(parse_numbers(self.text[name], self.decimal, self.missing))
+            elif self.frame[name].dtype.kind in "MmO":
+                raise ConfigError(f"{name} holds times; list the others as observations.columns")
+            else:
+                read.append(self.frame[name].to_numpy(np.float64, na_value=np.nan))
+        return np.reshape(read, (len(names), len(self.frame))).T
 
 
 def from_frame(
-    frame: Any, settings: DataSettings, inputs: Sequence[str], separator: str = ","
+    frame: Any,
+    settings: DataSettings,
+    inputs: Sequence[str],
+    separator: str = ",",
+    is_detected: bool = False,
 ) -> Raw:
+    """`is_detected` says that we found its header ourselves, so that other rows may be no data."""
     frame = pd.DataFrame(frame)
     check_size(frame.size)
     if not len(frame):
         raise ConfigError("it has no rows")
-    try:
-        time = find(settings.time_column, frame, "time_column")
-    except ConfigError:
-        timed = frame.index.dtype.kind in "Mm" or isinstance(frame.index, pd.PeriodIndex)
-        if not (any(frame.index.names) or timed):
-            raise
-        frame = frame.rename_axis(settings.time_column) if timed else frame
-        frame = frame.reset_index()
-        time = find(settings.time_column, frame, "time_column")
+    frame, time_units = with_times_in_a_column(frame, settings), ""
+    first = find(settings.time_columns[0], frame, "time_column")
+    if is_detected:
+        frame, time_units = _without_notes(frame, first)
+    frame, time = with_one_time_column(_without_summary(frame, first), settings)
 
-    frame = _with_date_and_time_joined(frame, time)
+    sensor = settings.sensor_column and find(settings.sensor_column, frame, "sensor_column")
+    is_long = settings.sensor_column is not None
     noises = [find(name, frame, "noise_columns") for name in settings.noise_columns or []]
-    driving = [find(name, frame, "inputs") for name in inputs]
-    rest = [name for name in frame if name not in (time, *noises, *driving)]
-    columns = [find(str(name), frame, "columns") for name in settings.columns or rest]
-    text = {
-        name: _text(frame[name])
-        for name in (time, *columns, *noises, *driving)
-        if frame[name].dtype.kind not in "biufMm"
-        and not isinstance(frame[name].dtype, pd.PeriodDtype)
-    }
-    marks = {"point": ".", "comma": ","}
-    decimal = marks.get(settings.decimal or "") or Table(pd.DataFrame(text), separator).decimal()
-    words = frozenset(word.lower() for word in settings.missing if isinstance(word, str))
+    in_columns = [name for name in inputs if not is_long or is_among(name, frame)]
+    driving = [find(name, frame, "inputs") for name in in_columns]
+    rest = [name for name in frame if name not in (time, sensor, *noises, *driving)]
+    columns = (
+        _value_column(frame, rest, settings) if is_long else _value_columns(frame, rest, settings)
+    )
+    cells = _Cells(frame, [time, *columns, *noises, *driving], settings, separator)
 
-    def numbers(names: list[Any]) -> Array:
-        if dated := [
-            name for name in names if name not in text and frame[name].dtype.kind in "MmO"
-        ]:
-            raise ConfigError(f"{dated[0]} holds times; list the others as observations.columns")
-        read = [
-            parse_numbers(text[name], decimal, words)
-            if name in text
-            else frame[name].to_numpy(np.float64, na_value=np.nan)
-            for name in names
-        ]
-        return np.reshape(read, (len(names), len(frame))).T
-
-    stamps, offset = text.get(time, frame[time]), None
-    absent = stamps.str.lower().isin(MISSING) if time in text else stamps.isna()
-    values, deviations = numbers(columns), numbers(noises)
-    if (lost := absent.to_numpy() & ~np.isnan(values).all(axis=1)).any():
+    stamps, values = cells.text.get(time, frame[time]), cells.numbers(columns)
+    kept = ~(stamps.str.lower().isin(MISSING) if time in cells.text else stamps.isna()).to_numpy()
+    if (lost := ~kept & ~np.isnan(values).all(axis=1)).any():
         raise ConfigError(f"line {frame.index[lost][0]} has values but no {time}; give it one")
-    if absent.all():
+    if not kept.any():
         raise ConfigError(f"its column {time} is empty; set observations.time_column")
-    stamps, kept = stamps[~absent], ~absent.to_numpy()
-    compact = settings.time_unit and all(COMPACT_DATE.fullmatch(str(stamp)) for stamp in stamps)
-    if isinstance(stamps.dtype, pd.PeriodDtype):
-        times, offset = without_zone(stamps.dt.to_timestamp())
-    elif stamps.dtype.kind in "Mm":
-        times, offset = (
-            without_zone(stamps) if stamps.dtype.kind == "M" else (stamps.to_numpy(), None)
-        )
-    elif settings.date_format or compact or looks_like_dates(str(stamps.iloc[0])):
-        times, offset = parse_dates(_text(stamps), settings.date_format)
-    else:
-        times = numbers([time])[kept, 0]
-    names, own = list(map(str, columns)), deviations[kept] if noises else None
-    units = []
+    times, offset = read_times(stamps[kept], settings, lambda: cells.numbers([time])[kept, 0])
+    names, units = list(map(str, columns)), []
     for value, noise in zip(names, map(str, noises), strict=False):
         check_same_units(value, unit_in(value), noise, unit_in(noise), bool(settings.transform))
         units.append((unit_in(value), unit_in(noise)))
-    zone = zone_name(getattr(stamps.dtype, "tz", None))
-    return Raw(
+    raw = Raw(
         times,
         str(time),
-        unit_in(str(time)),
+        unit_in(str(time)) or time_units,
         values[kept],
         names,
-        own,
-        None,
-        offset,
-        zone,
-        tuple(units),
-        numbers(driving)[kept],
+        deviations=cells.numbers(noises)[kept] if noises else None,
+        utc_offset=offset,
+        zone=zone_name(getattr(stamps.dtype, "tz", None)),
+        units=tuple(units),
+        inputs=(series := cells.numbers(driving)[kept]),
+        rows=np.flatnonzero(kept),
     )
+    if not is_long:
+        warn_if_long(times, frame.loc[kept, rest])
+        return raw
+    labels = as_text(frame[sensor]).str.replace(r"^(\d+)\.0$", r"\1", regex=True)[kept]
+    if (lost := (labels == "").to_numpy() & ~np.isnan(raw.values[:, 0])).any():
+        raise ConfigError(f"line {labels.index[lost][0]} has a value but no {sensor}; give it one")
+    sensors = in_natural_order(list(set(labels) - {""}))
+    own = dict(zip(in_columns, series.T, strict=True))
+    return widened(raw, labels.to_numpy(str), sensors, settings, inputs, own)
 
 
-def _with_date_and_time_joined(frame: pd.DataFrame, chosen: Any) -> pd.DataFrame:
-    """Loggers often write the day and the time of day in two columns."""
-    names = {same_name(name): name for name in frame}
-    day, hour = names.get("date"), names.get("time")
-    if day is None or hour is None or chosen not in (day, hour):
-        return frame
-    if not re.match(CLOCK_TIME, str(frame[hour].iloc[0])):
-        return frame
-    days = _text(frame[day]).str.removesuffix(" 00:00:00")
-    joined = frame.drop(columns=[day, hour])
-    joined.insert(0, chosen, (days + " " + _text(frame[hour])).str.strip())
-    return joined
+def _has_only_words(column: pd.Series, settings: DataSettings) -> bool:
+    """As a column of notes or flags has."""
+    if not _is_text(column):
+        return False
+    cells = as_text(column).str.lower()
+    gaps = MISSING | {str(marker).lower() for marker in settings.missing}
+    return not cells.str.match(r"[-+−.<>]?\d|[-+]?inf").any() and not cells.isin(gaps).all()
 
 
-def _text(column: pd.Series) -> pd.Series:
-    return column.astype(object).where(column.notna(), "").map(str).str.strip().astype(object)
+def _value_columns(frame: pd.DataFrame, rest: list[Any], settings: DataSettings) -> list[Any]:
+    if settings.columns:
+        return [find(name, frame, "columns") for name in settings.columns]
+    every = [find(str(name), frame, "columns") for name in rest]
+    return [name for name in every if not _has_only_words(frame[name], settings)] or every
+
+
+def _value_column(frame: pd.DataFrame, rest: list[Any], settings: DataSettings) -> list[Any]:
+    """The one of a long table."""
+    if len(settings.noise_columns or []) > 1:
+        raise ConfigError("with sensor_column, observations.noise_columns must name one column")
+    if settings.variable != "observation" or is_among(settings.variable, rest):
+        return [find(settings.variable, rest, "variable")]
+    columns = [name for name in rest if not _has_only_words(frame[name], settings)] or rest
+    columns = [name for name in columns if same_name(name) == "value"] or columns
+    if len(columns) != 1:
+        raise ConfigError(
+            f"its values could be in any of {brief(columns)}; name one as observations.variable"
+        )
+    return columns
+
+
+def _without_notes(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, str]:
+    """Less any footnotes, repeated headers, and rows of units or formats; and the times' units."""
+    times, others = as_text(frame[time]), frame.drop(columns=time)
+    is_worded = ~times.str.match(STARTS_LIKE_DATA).to_numpy()
+    is_footnote = is_worded & (others.isna() | (others == "")).all(axis=1).to_numpy()
+    frame, units = frame[~is_footnote & (times != str(time)).to_numpy()], ""
+    for _ in range(min(3, len(frame) - 1)):
+        cells = as_text(frame.iloc[0])
+        own = cells.iloc[list(frame).index(time)].strip("()[]")
+        if seconds_in(own) and not own[0].isdigit():
+            units = own
+        elif any(NUMBER.fullmatch(cell) or looks_like_dates(cell) for cell in cells):
+            break
+        frame = frame.iloc[1:]
+    if not len(frame):
+        raise ConfigError("it has no rows")
+    return frame, units
+
+
+def _without_summary(frame: pd.DataFrame, time: Any) -> pd.DataFrame:
+    """Less any last rows such as Total, which have a word and no time."""
+    while len(frame) > 1:
+        last = as_text(frame.iloc[-1])
+        has_time = re.match(STARTS_LIKE_DATA, last.iloc[list(frame).index(time)])
+        if has_time or not any(map(SUMMARY.fullmatch, last)):
+            break
+        frame = frame.iloc[:-1]
+    return frame

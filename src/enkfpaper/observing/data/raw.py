@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from enkfpaper.base.arrays import Array
-from enkfpaper.base.delimited import same_name
+from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.delimited import bare_name, same_name
 from enkfpaper.base.errors import ConfigError, suggest
 
 MAX_VALUES = 10_000_000
@@ -26,6 +27,8 @@ class Raw(NamedTuple):
     zone: str = ""  # The name of their time zone, if it has one.
     units: tuple[tuple[str, str], ...] = ()  # Of each value that has a noise column, and of that.
     inputs: Array | None = None  # (n, m)
+    rows: Indices | None = None  # (n,): the index of each among the user's rows, if not its own.
+    is_utc_by_default: bool = False  # As in CF, for these dates and an origin without an offset.
 
 
 def unit_in(name: str) -> str:
@@ -36,7 +39,7 @@ def unit_in(name: str) -> str:
 def find(name: str, available: Iterable[Any], key: str) -> Any:
     """The one that has this name, if need be ignoring case, spaces and a unit in brackets."""
     listed = list(available)
-    for spelling in (str, same_name, lambda text: same_name(re.split(r"[(\[]", str(text))[0])):
+    for spelling in (str, lambda text: str(text).lstrip("#% "), same_name, bare_name):
         matches = [item for item in listed if spelling(item) == spelling(name)]
         if len(matches) > 1:
             raise ConfigError(f"it has {len(matches)} columns called {name}; rename all but one")
@@ -44,6 +47,15 @@ def find(name: str, available: Iterable[Any], key: str) -> Any:
             return matches[0]
     setting = key if key == "inputs" else f"observations.{key}"
     raise ConfigError(f"it has no {name}; for {setting}, {suggest(name, map(str, listed))}")
+
+
+def is_among(name: str, available: Iterable[Any]) -> bool:
+    return bare_name(name) in map(bare_name, available)
+
+
+def units_of(variable: Any) -> str:
+    """Of one in a Dataset."""
+    return str(variable.attrs.get("units", "")).strip()
 
 
 def check_size(count: int) -> None:
@@ -69,3 +81,11 @@ def check_same_units(value: str, units: str, noise: str, noise_units: str, is_lo
         raise ConfigError(
             f"{value} is in {units}, and its deviation {noise} in {noise_units}; convert that"
         )
+
+
+def shown_times(times: Any) -> list[str]:
+    if times.dtype.kind == "M":
+        return [re.sub(r"(T00:00)?:00$", "", str(time)) for time in times.astype("datetime64[s]")]
+    if times.dtype.kind == "m":
+        return [str(pd.Timedelta(time)) for time in times]
+    return [f"{time:.10g}" if times.dtype.kind == "f" else str(time) for time in times]

@@ -1,6 +1,5 @@
 """Fit a user's data to a scenario: the columns to H, and the times to the steps."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,9 +17,11 @@ from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.naming import components_named
 from enkfpaper.observing.data.clock import Clock, model_times
 from enkfpaper.observing.data.from_netcdf import CLASSIC, HDF5, from_dataset, from_netcdf
-from enkfpaper.observing.data.from_table import from_csv, from_frame
+from enkfpaper.observing.data.from_table import from_frame
 from enkfpaper.observing.data.input_rows import InputRows
-from enkfpaper.observing.data.raw import Raw, is_logarithmic
+from enkfpaper.observing.data.raw import Raw, shown_times
+from enkfpaper.observing.data.table_files import from_table_file
+from enkfpaper.observing.data.values import masked, values_of, warn_of_markers
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.operators import Components
 from enkfpaper.observing.settings import Observations
@@ -58,7 +59,7 @@ def read_data(
             raise ConfigError("it needs an operator other than none")
         raw = _raw(settings, input_columns)
         order = _order(raw, settings, model, observation_model)
-        values, deviations = _values(raw, settings)
+        values, deviations = values_of(raw, settings)
         if earlier:
             raw, settings = earlier.at_own_offset(raw), earlier.continued(settings)
         times, clock = model_times(raw, settings)
@@ -70,7 +71,7 @@ def read_data(
     names = [raw.names[i] for i in order] if raw.names else []
     for column in np.flatnonzero(absent.all(axis=0))[:1]:
         warn(f"{names[column] if names else f'column {order[column] + 1}'} has no values")
-    first, final = _shown(raw.times[rows[[0, -1]]])
+    first, final = shown_times(raw.times[rows[[0, -1]]])
     account = (
         f"{np.count_nonzero(~absent):,} values and {absent.sum():,} missing, at "
         f"{len(np.unique(steps)):,} times from {first} to {final} (model time "
@@ -89,11 +90,15 @@ def _input_rows(
 ) -> InputRows:
     assert raw.inputs is not None
     order = np.argsort(times, kind="stable")
-    values = _masked(raw.inputs, settings)[order]
-    _warn_of_markers(values)
+    values = masked(raw.inputs, settings)[order]
+    warn_of_markers(values)
     places = [
         f"row {row + 1} ({raw.time_name} = {shown})"
-        for row, shown in zip(order, _shown(raw.times[order]), strict=True)
+        for row, shown in zip(
+            order if raw.rows is None else raw.rows[order],
+            shown_times(raw.times[order]),
+            strict=True,
+        )
     ]
     return InputRows(np.floor(times[order] / dt + 0.5), values, list(columns), places)
 
@@ -110,6 +115,7 @@ def _given_times(given: NDArray[Any], times: Array, clock: Clock) -> NDArray[Any
 
 def _raw(settings: Observations, inputs: Sequence[str]) -> Raw:
     if isinstance(settings.file, InMemory):
+        _refuse_read_options(settings)
         if isinstance(content := settings.file.content, pd.DataFrame | pd.Series):
             return from_frame(content, settings, inputs)
         return from_dataset(content, settings, inputs)
@@ -119,23 +125,19 @@ def _raw(settings: Observations, inputs: Sequence[str]) -> Raw:
             start = file.read(4)
         classic = start[:3] == CLASSIC and start[3:] in (b"\1", b"\2", b"\5")
         if classic or start == HDF5:
+            _refuse_read_options(settings)
             return from_netcdf(path, settings, inputs, classic)
-        if start in (b"PK\3\4", b"\xd0\xcf\x11\xe0") or start[:2] == b"\x1f\x8b":
-            raise ConfigError("it is a spreadsheet or an archive; save or unpack it as CSV")
-        return from_csv(path, settings, inputs)
+        return from_table_file(path, start, settings, inputs)
     except (OSError, RuntimeError) as error:
         raise ConfigError(
             f"cannot read it ({getattr(error, 'strerror', None) or error}); give the path of a "
-            "complete CSV or netCDF file, from the working folder"
+            "complete CSV, .xlsx or netCDF file, from the working folder"
         ) from None
 
 
-def _shown(times: Any) -> list[str]:
-    if times.dtype.kind == "M":
-        return [re.sub(r"(T00:00)?:00$", "", str(time)) for time in times.astype("datetime64[s]")]
-    if times.dtype.kind == "m":
-        return [str(pd.Timedelta(time)) for time in times]
-    return [f"{time:.10g}" if times.dtype.kind == "f" else str(time) for time in times]
+def _refuse_read_options(settings: Observations) -> None:
+    if settings.read_options:
+        raise ConfigError("observations.read_options are for CSV and .xlsx files; remove them")
 
 
 def _order(
@@ -166,79 +168,6 @@ def _order(
             "operator observes; set observations.components to them (indices start at 0)"
         )
     return np.argsort(labels, kind="stable")
-
-
-def _masked(table: Array, settings: Observations) -> Array:
-    for marker in (marker for marker in settings.missing if not isinstance(marker, str)):
-        # It may have been stored in single precision.
-        table = np.where((table == marker) | (table == np.float32(marker)), np.nan, table)
-    return table
-
-
-def _values(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
-    def refuse(wrong: Any, table: Array, why: str) -> None:
-        if wrong.any():
-            row, column = np.argwhere(wrong)[0]
-            name = raw.names[column] if raw.names else f"column {column + 1}"
-            when = _shown(raw.times[[row]])[0]
-            raise ConfigError(
-                f"{name} at {raw.time_name} = {when} {why.format(table[row, column])}"
-            )
-
-    values = _masked(raw.values, settings)
-    refuse(np.isinf(values), values, "is an infinity; use NaN or a blank for a missing value")
-    _warn_of_markers(values)
-    measured = values
-    if settings.takes_logarithms:
-        refuse(
-            values <= 0, values, "is {:g}, which has no logarithm; list it in observations.missing"
-        )
-        values = np.log(values)
-    if raw.deviations is None:
-        return values, None
-    if raw.deviations.shape != values.shape:
-        raise ConfigError(
-            f"observations.noise_columns must name {values.shape[1]}, one for each value"
-        )
-    own = _masked(raw.deviations, settings)
-    unusable = ~np.isnan(values) & ~((own > 0) & (own < 1e100))
-    refuse(unusable, own, "has the deviation {:g}; give one above 0, or leave the value out")
-    if settings.errors == "lognormal" or (settings.transform and _are_in_the_datas_units(raw)):
-        own = own / measured
-    return values, np.where(np.isnan(values), np.nan, own)
-
-
-def _are_in_the_datas_units(raw: Raw) -> bool:
-    """Whether the standard deviations are those of the values, and not of their logarithms."""
-    kinds = {
-        "log" if is_logarithmic(noise) else "same" if noise and noise == own else "unknown"
-        for own, noise in raw.units
-    }
-    if len(kinds) > 1 and "same" in kinds:
-        raise ConfigError("its noise_columns differ in kind; give all in the data's units, or none")
-    if "unknown" in kinds:
-        warn(
-            "with transform: log, the noise_columns are taken as those of the logarithms; if they "
-            "are in the data's units, put those units in both headings, as in `mass (kg)`"
-        )
-    return kinds == {"same"}
-
-
-def _warn_of_markers(values: Array) -> None:
-    """An extreme such as -999, far from the rest of its column, is seldom a measurement."""
-    for column in values.T:
-        if not len(column := column[~np.isnan(column)]):
-            continue
-        for extreme in (column.min(), column.max()):
-            marker = r"(-99|999)[9.]*|-?3276[78]|65535|.*e\+(19|[2-9]\d|\d{3})"
-            if re.fullmatch(marker, text := f"{extreme:.6g}"):
-                rest = column[column != extreme]
-                if not len(rest) or np.abs(rest - extreme).min() > np.ptp(rest) / 4:
-                    warn(
-                        f"{text} is assimilated as a value; if it marks a gap, set "
-                        "observations.missing"
-                    )
-                    return
 
 
 def _on_steps(

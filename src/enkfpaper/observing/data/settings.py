@@ -23,7 +23,7 @@ def _source(value: Any) -> str | InMemory:
     if isinstance(value, str | InMemory):
         return value
     if type(value).__module__.partition(".")[0] not in ("pandas", "xarray"):
-        raise ValueError("give the path of a CSV or netCDF file, a DataFrame or a Dataset")
+        raise ValueError("give the path of a CSV, .xlsx or netCDF file, a DataFrame or a Dataset")
     return InMemory(value)
 
 
@@ -42,10 +42,10 @@ Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 
 class DataSettings(Settings):
     file: Annotated[Any, PlainValidator(_source)] | None = Field(
-        default=None, description="Your own observations, in CSV or netCDF. There is then no truth."
+        default=None, description="Your own data, in CSV, .xlsx or netCDF. There is then no truth."
     )
     variable: str = Field(
-        default="observation", description="In netCDF: a variable that holds all the values."
+        default="observation", description="In netCDF or a long table: what holds all the values."
     )
     columns: Names | None = optional(
         None, "The columns or variables, in the order of the observed values. By default, all."
@@ -56,7 +56,16 @@ class DataSettings(Settings):
     )
     transform: Literal["log"] | None = optional(None, "Assimilate the values' logarithms.")
     decimal: Literal["point", "comma"] | None = optional(None, "If 1,234 could be read either way.")
-    time_column: str = optional("time", "The column or coordinate of the times.")
+    time_column: str | Names = optional(
+        "time", "The column or coordinate of the times; or those of the year, month, day and so on."
+    )
+    sensor_column: str | None = optional(
+        None,
+        "In a long table: the column that names each row's sensor. `columns` then lists those.",
+    )
+    read_options: dict[str, Any] | None = optional(
+        None, "For pandas.read_csv or read_excel, in place of our own detection of the layout."
+    )
     time_origin: Annotated[Any, PlainValidator(_origin)] | None = optional(
         None, "Model time 0, as a number or a date. By default 0, or the first date."
     )
@@ -65,6 +74,10 @@ class DataSettings(Settings):
         "One unit of model time, such as `days` or `6 hours`: for dates, and times with units.",
     )
     date_format: str | None = optional(None, "Such as `%d/%m/%Y`, if dates could be read two ways.")
+
+    @property
+    def time_columns(self) -> list[str]:
+        return [self.time_column] if isinstance(self.time_column, str) else self.time_column
 
     @property
     def has_own_noise(self) -> bool:

@@ -1,0 +1,108 @@
+"""Data that have a row for each time and sensor, made into a column for each sensor."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.delimited import same_name
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.progress import warn
+from enkfpaper.observing.data.raw import Raw, check_size, find, unit_in
+from enkfpaper.observing.data.settings import DataSettings
+
+OF_SENSORS = {"sensor", "sensorid", "station", "stationid", "site", "siteno", "siteid", "variable"}
+
+
+def in_natural_order(labels: Sequence[str]) -> list[str]:
+    """By value if all are numbers, so that 10 comes after 9."""
+    try:
+        return sorted(labels, key=float)
+    except ValueError:
+        return sorted(labels)
+
+
+def _sensor(name: str, sensors: list[str], key: str) -> str:
+    """A number that was read as one has lost its leading zeros."""
+    bare = name.lstrip("0")
+    return bare if name not in sensors and bare in sensors else find(name, sensors, key)
+
+
+def widened(
+    raw: Raw,
+    labels: NDArray[Any],
+    sensors: list[str],
+    settings: DataSettings,
+    inputs: Sequence[str],
+    input_columns: dict[str, Array],
+) -> Raw:
+    """`raw` has one column, and `labels` the sensor of each of its n rows.
+
+    Those of the `inputs` that are not among the (n,) `input_columns` are sensors.
+    """
+    driving = {
+        name: _sensor(name, sensors, "inputs") for name in inputs if name not in input_columns
+    }
+    chosen = [_sensor(name, sensors, "columns") for name in settings.columns or []]
+    chosen = chosen or [sensor for sensor in sensors if sensor not in driving.values()]
+    kept = np.flatnonzero(np.isin(labels, [*chosen, *driving.values()]))
+    if not len(kept):
+        raise ConfigError(f"it has no rows of {brief(chosen)}; check observations.columns")
+    # A sensor's second value at one time goes in a second row.
+    times, labels = pd.factorize(raw.times[kept], use_na_sentinel=False)[0], labels[kept]
+    keys = pd.DataFrame({"time": times, "sensor": labels})
+    repeats = keys.groupby(["time", "sensor"]).cumcount().to_numpy()
+    _, first, rows = np.unique(times * (repeats.max() + 1) + repeats, True, True)
+    check_size(len(first) * len(chosen))
+
+    def table(values: Array, names: list[str]) -> Array:
+        result = np.full((len(first), len(names)), np.nan)
+        for column, name in enumerate(names):
+            own = labels == name
+            result[rows[own], column] = values[kept[own], 0]
+        return result
+
+    series = []
+    for name in inputs:
+        if name in driving:
+            values = np.where(labels == driving[name], raw.values[kept, 0], np.nan)
+        else:
+            values = input_columns[name][kept]
+        series.append(_one_for_each_time(values, times, name, raw.times[kept])[times[first]])
+    unit = unit_in(raw.names[0]) if raw.names else ""
+    return raw._replace(
+        times=raw.times[kept][first],
+        values=table(raw.values, chosen),
+        names=[f"{name} ({unit})" if unit else name for name in chosen],
+        deviations=None if raw.deviations is None else table(raw.deviations, chosen),
+        inputs=np.reshape(series, (len(inputs), len(first))).T,
+        rows=kept[first],
+    )
+
+
+def _one_for_each_time(values: Array, times: Indices, name: str, shown: NDArray[Any]) -> Array:
+    groups = pd.Series(values).groupby(times)
+    if (differs := (groups.nunique() > 1).to_numpy()).any():
+        when = shown[times == differs.argmax()][0]
+        raise ConfigError(f"the input {name} has several values at {when}; give it one")
+    return groups.first().to_numpy()
+
+
+def warn_if_long(times: NDArray[Any], columns: pd.DataFrame) -> None:
+    """Of a column that seems to say which sensor each row is from."""
+    is_repeated = 2 * pd.Index(times).duplicated(keep=False).sum() > len(times)
+    for name, column in columns.items():
+        is_named = same_name(name) in OF_SENSORS
+        if not (is_named or is_repeated) or not 1 < column.nunique() <= max(2, len(times) / 2):
+            continue
+        is_label = (pd.to_numeric(column, errors="coerce").fillna(0) % 1 == 0).all()
+        is_key = not pd.DataFrame({"t": times, "label": column.to_numpy()}).duplicated().any()
+        if is_label and (is_named or (is_key and column.duplicated(keep=False).all())):
+            warn(
+                f"the column {name} seems to say which sensor each row is from; if it does, set "
+                "observations.sensor_column, or all are taken for one"
+            )
+            return

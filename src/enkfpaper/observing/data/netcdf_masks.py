@@ -1,0 +1,104 @@
+"""A variable's numbers, unpacked and masked by netCDF4, whether it is in a file or in memory."""
+
+import threading
+import warnings
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.numbers import as_numbers
+from enkfpaper.base.progress import warn
+
+PACKING, MARKERS = ("scale_factor", "add_offset", "_Unsigned"), ("_FillValue", "missing_value")
+LIMITS = ("valid_range", "valid_min", "valid_max")
+_LOCK = threading.Lock()  # The library is not safe for threads.
+
+
+def numbers_of(variable: xr.DataArray) -> Array:
+    """With NaN where there is no value."""
+    if variable.dtype.kind not in "biuf":
+        raise ConfigError(f"{variable.name} does not hold numbers; store it as floats")
+    values, notes = variable.to_numpy(), dict(variable.attrs)
+    decoded = {
+        key: variable.encoding[key] for key in (*PACKING, *MARKERS) if key in variable.encoding
+    }
+    if decoded:  # xarray has unpacked it, but knows neither valid ranges nor default fill values.
+        stored, notes = _repacked(values, variable.encoding, decoded | notes)
+        unlimited, result = (np.where(np.isnan(r), np.nan, values) for r in _read(stored, notes))
+    else:
+        unlimited, result = _read(values, notes)
+    if outside := np.isnan(result).sum() - np.isnan(unlimited).sum():
+        warn(f"{variable.name} has {outside} values outside its valid range, left out")
+    if flags := notes.get("ancillary_variables"):
+        warn(f"{variable.name} refers to {flags}; no flags are applied, so set bad values to NaN")
+    return result.astype(np.float64)
+
+
+def _as_meant(kind: np.dtype[Any], notes: dict[str, Any]) -> np.dtype[Any]:
+    """netCDF4 knows `_Unsigned`, but fails on it beside a valid range."""
+    is_unsigned = kind.kind == "i" and str(notes.get("_Unsigned")).lower() == "true"
+    return np.dtype(f"u{kind.itemsize}") if is_unsigned else kind.newbyteorder("=")
+
+
+def _packed(values: Any, notes: dict[str, Any]) -> Array:
+    scale, offset = float(notes.get("scale_factor", 1)), float(notes.get("add_offset", 0))
+    return (np.asarray(values, np.float64) - offset) / scale
+
+
+def _repacked(
+    values: NDArray[Any], encoding: dict[Any, Any], notes: dict[str, Any]
+) -> tuple[NDArray[Any], dict[str, Any]]:
+    """Its gaps are NaN already, and stay so: here they get any value that is valid."""
+    kind, packed = np.dtype(encoding.get("dtype", values.dtype)), _packed(values, notes)
+    known = packed[np.isfinite(packed)]
+    packed = np.where(np.isfinite(packed), packed, np.median(known) if len(known) else 0)
+    if kind.kind in "iu":
+        limits = np.iinfo(_as_meant(kind, notes))
+        if limits.min - 0.5 < packed.min() and packed.max() < limits.max + 0.5:
+            return packed.round().astype(limits.dtype), notes
+        return values, {}  # It was changed since, so that its packing no longer holds.
+    return packed.astype(kind), notes
+
+
+def _as_stored(key: str, notes: dict[str, Any], kind: np.dtype[Any]) -> NDArray[Any]:
+    """netCDF4 ignores an attribute that has not the variable's type."""
+    value = np.asarray(as_numbers(notes[key]))
+    if kind.kind == "f":
+        return value.astype(kind)
+    if key in LIMITS and value.dtype.kind == "f":  # Against the conventions, it is not packed.
+        value = _packed(value, notes)
+        value = np.sort(value) if key == "valid_range" else value
+        value = np.clip(value.round(), np.iinfo(kind).min, np.iinfo(kind).max)
+    return value.astype(np.int64).astype(kind)
+
+
+def _read(stored: NDArray[Any], notes: dict[str, Any]) -> tuple[Array, Array]:
+    """Without its valid range, and with it."""
+    if stored.dtype.kind == "b" or stored.dtype == np.float16:
+        stored = stored.astype(np.float64)
+    kind = _as_meant(stored.dtype, notes)
+    typed = {
+        key: _as_stored(key, notes, kind)
+        for key in (*MARKERS, *LIMITS)
+        if np.asarray(given := as_numbers(notes.get(key))).dtype.kind in "iuf"
+        and not np.isnan(given).all()
+    }
+    with (
+        _LOCK,
+        warnings.catch_warnings(action="ignore"),
+        netCDF4.Dataset("masks", "w", diskless=True) as file,
+    ):
+        file.createDimension("n", stored.size)
+        own = file.createVariable("v", kind, "n", fill_value=typed.pop("_FillValue", False))
+        own[:] = stored.ravel().astype(kind)
+        own.setncatts({key: notes[key] for key in PACKING[:2] if key in notes})
+        results = []
+        for keys in (MARKERS, LIMITS):
+            own.setncatts({key: typed[key] for key in keys if key in typed})
+            results.append(np.ma.filled(own[:].astype(np.float64), np.nan).reshape(stored.shape))
+    return results[0], results[1]

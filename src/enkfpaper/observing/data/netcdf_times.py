@@ -1,0 +1,114 @@
+"""The times of a netCDF file or a Dataset, in any of CF's units and calendars."""
+
+import re
+import warnings
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.conventions import UTC_OFFSET, offset_of_shown_dates
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.observing.data.clock import DAY, Clock, seconds_in, whole_months
+from enkfpaper.observing.data.dates import parse_dates, without_zone, zone_name
+from enkfpaper.observing.data.netcdf_masks import numbers_of
+from enkfpaper.observing.data.raw import Raw, units_of
+from enkfpaper.observing.data.settings import DataSettings
+
+REFERENCE = re.compile(
+    r"(?P<year>-?\d+?)(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?))?|(?<=\d{4})(?P<mm>\d\d)(?P<dd>\d\d))?"
+    r"(?:[ T_]+(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?"
+    r" *(?:Z|UTC|GMT)? *(?:(?P<sign>[-+ ])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?",
+    re.IGNORECASE,
+)
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+FIRST_GREGORIAN_YEAR = 1583
+
+
+def times_of(time: xr.DataArray, settings: DataSettings) -> Raw:
+    """With no values yet. `time` has one dimension."""
+    raw = Raw(np.empty(0), str(time.name), "", np.empty((time.size, 0)), [])
+    if isinstance(time.dtype, pd.DatetimeTZDtype):
+        dates, offset = without_zone(time.variable.to_index_variable().to_index())
+        return raw._replace(times=dates, utc_offset=offset, zone=zone_name(time.dtype.tz))
+    values = time.to_numpy()
+    if values.dtype.kind in "SU" or isinstance(values[0], str | pd.Timestamp):
+        dates, offset = parse_dates(
+            pd.Series(values.astype(str), dtype=object), settings.date_format
+        )
+        return raw._replace(times=dates, utc_offset=offset, is_utc_by_default=offset is not None)
+    if values.dtype.kind in "mO":
+        return raw._replace(times=values)
+    if values.dtype.kind == "M":  # xarray has brought any that it decoded to UTC.
+        in_utc = values.astype("datetime64[us]") - offset_of_shown_dates(time.variable)
+        units = time.encoding.get("units", "")
+        return (
+            _at_own_offset(raw._replace(times=in_utc), time, units)
+            if units
+            else raw._replace(times=in_utc)
+        )
+    numbers, units = numbers_of(time), units_of(time)
+    if not re.search(r"\ssince\s", units, re.IGNORECASE) or np.isnan(numbers).any():
+        return raw._replace(times=numbers, time_units=units)
+    try:
+        dates = _dates(numbers, units, str(time.attrs.get("calendar", "standard")).lower())
+    except (ValueError, OverflowError):
+        raise ConfigError(
+            f"{time.name} is in {units!r}; write `days since 2024-01-31`, in one of CF's calendars"
+        ) from None
+    return _at_own_offset(raw._replace(times=dates), time, units)
+
+
+def _parsed(units: str) -> tuple[str, dict[str, Any], int | None]:
+    """The unit, the parts of the reference date, and its offset from UTC in seconds."""
+    unit, reference = re.split(r"\s+since\s+", units.strip(), maxsplit=1, flags=re.IGNORECASE)
+    if (found := REFERENCE.fullmatch(reference)) is None:
+        raise ValueError(reference)
+    parts = found.groupdict()
+    offset = 3600 * int(parts["hours"] or 0) + 60 * int(parts["minutes"] or 0)
+    return unit.lower(), parts, (-offset if parts["sign"] == "-" else offset) or None
+
+
+def _at_own_offset(raw: Raw, time: xr.DataArray, units: str) -> Raw:
+    """From dates in UTC."""
+    if raw.times.dtype.kind != "M":
+        return raw
+    try:
+        seconds = time.attrs.get(UTC_OFFSET, _parsed(units)[2])
+    except ValueError:
+        seconds = None
+    raw = raw._replace(is_utc_by_default=UTC_OFFSET not in time.attrs)
+    if seconds is None:
+        return raw
+    offset = np.timedelta64(int(seconds), "s")
+    return raw._replace(times=raw.times + offset, utc_offset=offset)
+
+
+def _dates(numbers: Array, units: str, calendar: str) -> Any:
+    """In UTC: datetime64 in a real calendar, and otherwise cftime's."""
+    unit, parts, offset = _parsed(units)
+    seconds = 365 * DAY if unit.startswith("common_year") else seconds_in(unit)
+    if seconds is None:
+        raise ValueError(unit)
+    month, day = int(parts["month"] or parts["mm"] or 1), int(parts["day"] or parts["dd"] or 1)
+    date = f"{int(parts['year']):04}-{month:02}-{day:02}"
+    clock: float = 3600 * int(parts["hour"] or 0) + 60 * int(parts["minute"] or 0)
+    clock += float(parts["second"] or 0) - (offset or 0)
+    if (months := whole_months(seconds)) and calendar != "360_day":  # They go by the calendar.
+        dates = Clock("", np.datetime64(date, "us"), seconds).user_time(numbers)
+        return dates + np.timedelta64(round(1e6 * clock), "us")
+    seconds = 30 * DAY * months or seconds
+    # Only one date goes through cftime if it can be helped, as that is slow.
+    start = np.floor(numbers.min() * seconds)
+    elapsed, since = (numbers - start / seconds) * seconds + clock, f"seconds since {date}"
+    with warnings.catch_warnings(action="ignore"):
+        first = cftime.num2date(int(start), since, calendar)
+        is_gregorian = first.year >= FIRST_GREGORIAN_YEAR or calendar == REAL_CALENDARS[-1]
+        if calendar not in REAL_CALENDARS or not is_gregorian:
+            return cftime.num2date(start + elapsed, since, calendar)
+    return np.datetime64(first.isoformat(), "us") + np.round(1e6 * elapsed).astype(
+        "timedelta64[us]"
+    )

@@ -1,0 +1,100 @@
+"""A table's times: one column of numbers or dates, or a date in several columns."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.delimited import same_name
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.observing.data.dates import CLOCK_TIME, looks_like_dates, parse_dates, without_zone
+from enkfpaper.observing.data.raw import find
+from enkfpaper.observing.data.settings import DataSettings
+
+COMPACT_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d")
+# Each part of a date: what comes before it, its digits, and its value if there is no such column.
+PARTS = [("", 4, ""), ("-", 2, "1"), ("-", 2, "1"), (" ", 2, "0"), (":", 2, "0"), (":", 2, "0")]
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    return column.astype(object).where(column.notna(), "").map(str).str.strip().astype(object)
+
+
+def with_times_in_a_column(frame: pd.DataFrame, settings: DataSettings) -> pd.DataFrame:
+    """They may be in its index."""
+    first = settings.time_columns[0]
+    try:
+        find(first, frame, "time_column")
+    except ConfigError:
+        is_timed = frame.index.dtype.kind in "Mm" or isinstance(frame.index, pd.PeriodIndex)
+        if not (any(frame.index.names) or is_timed):
+            raise
+        frame = frame.rename_axis(first) if is_timed else frame
+        return frame.reset_index()
+    is_sensor_in_index = settings.sensor_column and any(frame.index.names)
+    return frame.reset_index() if is_sensor_in_index and first not in frame.index.names else frame
+
+
+def with_one_time_column(frame: pd.DataFrame, settings: DataSettings) -> tuple[pd.DataFrame, Any]:
+    """And that column's name."""
+    chosen = [find(name, frame, "time_column") for name in settings.time_columns]
+    name = chosen[0] if len(chosen) == 1 else "date"
+    if len(chosen) == 1:  # Loggers often write the day and the time of day in two columns.
+        names = {same_name(other): other for other in frame}
+        pair = [names.get("date"), names.get("time")]
+        if (
+            None in pair
+            or name not in pair
+            or not re.match(CLOCK_TIME, str(frame[pair[1]].iloc[0]))
+        ):
+            return frame, name
+        chosen = pair
+    # A column with a gap holds 2024 as 2024.0, and a workbook's days have a time.
+    parts = [
+        as_text(frame[c]).str.replace(r"(?<=\d)\.0$| 00:00:00$", "", regex=True) for c in chosen
+    ]
+    is_numeric = all(part.iloc[0].replace(".", "").isdecimal() for part in parts)
+    if is_numeric and not settings.date_format and not COMPACT_DATE.fullmatch(parts[0].iloc[0]):
+        joined = _from_parts(parts, settings)
+    else:
+        joined = parts[0].str.cat(parts[1:], sep=" ").str.strip()
+    rest = frame.drop(columns=chosen)
+    rest.insert(0, name := name if name not in rest else " ".join(map(str, chosen)), joined)
+    return rest, name
+
+
+def _from_parts(parts: list[pd.Series], settings: DataSettings) -> pd.Series:
+    """As ISO dates, from the year, the month, and so on."""
+    is_day_of_year = len(parts) == 2 and re.search("d", str(parts[1].name), re.IGNORECASE)
+    if len(parts[0].iloc[0]) != 4 or len(parts) > len(PARTS) or is_day_of_year:
+        raise ConfigError(
+            f"observations.time_column = {brief(settings.time_column)}: list a year of four "
+            "digits, then the month, day, hour, minute and second, as far as it has them; or set "
+            "date_format for these columns joined by spaces, such as `%y %m %d` or `%Y %j`"
+        )
+    joined = ""
+    for i, (mark, digits, default) in enumerate(PARTS):
+        joined = (
+            joined + mark + (parts[i].str.zfill(digits) if i < len(parts) else default.zfill(2))
+        )
+    is_blank = np.all([part == "" for part in parts], axis=0)
+    is_partial = np.any([part == "" for part in parts], axis=0)
+    return pd.Series(joined).mask(is_partial, "an incomplete date").mask(is_blank, "")
+
+
+def read_times(
+    stamps: pd.Series, settings: DataSettings, as_numbers: Callable[[], Array]
+) -> tuple[NDArray[Any], np.timedelta64 | None]:
+    """From a column without gaps: the times, and any offset from UTC."""
+    if isinstance(stamps.dtype, pd.PeriodDtype):
+        return without_zone(stamps.dt.to_timestamp())
+    if stamps.dtype.kind in "Mm":
+        return without_zone(stamps) if stamps.dtype.kind == "M" else (stamps.to_numpy(), None)
+    is_compact = settings.time_unit and all(COMPACT_DATE.fullmatch(str(s)) for s in stamps)
+    if settings.date_format or is_compact or looks_like_dates(str(stamps.iloc[0])):
+        return parse_dates(as_text(stamps), settings.date_format)
+    return as_numbers(), None

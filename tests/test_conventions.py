@@ -1,0 +1,184 @@
+"""netCDF by the CF conventions: what we read, and what we write."""
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from test_layouts import run
+
+from enkfpaper import EnkfError, open_result, to_frame
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside its valid range", "ignore:.*innovations")
+NAN = np.nan
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "data.nc"
+
+
+def write(path, values=(1.0, 2, 3), kind="f8", notes={}, times=None, **of_time):  # noqa: B006
+    with netCDF4.Dataset(path, "w") as file:
+        file.createDimension("time", len(values))
+        time = file.createVariable("time", "f8", "time")
+        time[:] = np.arange(len(values)) if times is None else times
+        time.setncatts(of_time)
+        level = file.createVariable("level", kind, "time", fill_value=notes.get("_FillValue"))
+        level[:] = np.array(values).astype(kind)
+        level.setncatts({key: value for key, value in notes.items() if key != "_FillValue"})
+    return path
+
+
+@pytest.mark.parametrize(
+    ("stored", "kind", "notes", "expected"),
+    [
+        ([1, 200, 254], "i1", {"_Unsigned": "true", "missing_value": np.int8(-2)}, [1, 200, NAN]),
+        ([1, 200, 254], "i1", {"_Unsigned": "true", "missing_value": np.int16(254)}, [1, 200, NAN]),
+        (
+            [1, 200, 254],
+            "i1",
+            {"_Unsigned": "true", "valid_range": np.int8([0, -6])},
+            [1, 200, NAN],
+        ),
+        ([1, 0, -32767], "i2", {"_FillValue": 0}, [1, NAN, -32767]),
+        ([1, 0, -32767], "i2", {"scale_factor": 0.5}, [0.5, 0, NAN]),
+        ([1, 7, 9], "i2", {"missing_value": np.int16([7, 9]), "add_offset": 1.0}, [2, NAN, NAN]),
+        ([1, 7, 90], "i2", {"valid_max": 5.0, "scale_factor": 0.5}, [0.5, 3.5, NAN]),
+        ([1, -999.9, 3], "f4", {"missing_value": -999.9}, [1, NAN, 3]),
+        ([1, -5, 3], ">f4", {"valid_min": 0.1}, [1, NAN, 3]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:-32767", "ignore:.*multiple fill", "ignore:endian")
+def test_masks(path, stored, kind, notes, expected):
+    write(path, stored, kind, notes)
+    sources = [path, xr.load_dataset(path, decode_cf=False), xr.load_dataset(path)]
+    for source in sources:
+        np.testing.assert_array_equal(run(source)["measured"].values.ravel(), expected)
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "times", "days", "first"),
+    [
+        ("months since 2000-01-01", "360_day", [0, 1, 2], [0, 30, 60], None),
+        ("years since 2000-01-01", "360_day", [0, 1, 2], [0, 360, 720], None),
+        ("common_years since 2000-01-01", "noleap", [0, 1, 2], [0, 365, 730], None),
+        ("months since 1-1-1", "standard", [24000, 24001, 24002], [0, 31, 59], "2001-01-01"),
+        ("Days Since 2000-01-01", "Gregorian", [0, 1, 2], [0, 1, 2], "2000-01-01"),
+        ("weeks since 2000-01-01T00:00:00Z", "standard", [1, 2, 3], [0, 7, 14], "2000-01-08"),
+        ("days since 20000102", "standard", [1, 2, 3], [0, 1, 2], "2000-01-03"),
+        # The NCEP reanalysis begins here, by a count that crosses the calendar's reform.
+        (
+            "hours since 1-1-1 00:00:0.0",
+            "standard",
+            [17067072, 17067096, 17067120],
+            [0, 1, 2],
+            "1948-01-01",
+        ),
+    ],
+)
+def test_units_and_calendars(path, units, calendar, times, days, first):
+    result = run(write(path, times=times, units=units, calendar=calendar), time_unit="days")
+    assert result["analysis_time"].values.tolist() == days
+    if first:
+        assert result["row_date"][0] == np.datetime64(first)
+
+
+@pytest.mark.parametrize("offset", [" -06:00", " -6:00", "-06", " -0600"])
+def test_an_offset_in_the_units(path, offset):
+    write(path, units=f"hours since 1992-10-8 15:00:00{offset}")
+    for source in (path, xr.load_dataset(path))[: 1 + (offset == " -06:00")]:
+        result = run(source, time_unit="hours", time_origin="1992-10-08T12:00:00-06:00")
+        assert result["analysis_time"].values.tolist() == [3, 4, 5]
+        assert to_frame(result).index[0].isoformat() == "1992-10-08T15:00:00-06:00"
+    with pytest.warns(UserWarning, match="is taken as UTC"):
+        result = run(path, time_unit="hours", time_origin="1992-10-08T12:00")
+    assert result["analysis_time"].values.tolist() == [9, 10, 11]
+
+
+def test_units_without_an_offset_are_in_utc(path):
+    write(path, units="hours since 2024-06-01 12:00")
+    result = run(path, time_unit="hours", time_origin="2024-06-01T12:00+02:00")
+    assert result["analysis_time"].values.tolist() == [2, 3, 4]
+
+
+def zoned():
+    dates = pd.date_range("2024-06-01 12:00", periods=3, freq="h", tz="Europe/Oslo", name="time")
+    return pd.DataFrame({"level": [1.0, 2, 3]}, dates)
+
+
+def test_a_dataset_may_have_a_time_zone():
+    result = run(xr.Dataset(zoned()), time_unit="hours")
+    assert to_frame(result).index.equals(zoned().index)
+
+
+def test_a_written_result_has_the_same_instants_for_every_reader(path):
+    result, in_utc = run(zoned(), time_unit="hours"), zoned().index.tz_convert(None)
+    result.to_netcdf(path)
+    with netCDF4.Dataset(path) as file:
+        assert file.Conventions.startswith("CF-")
+        for name in ("date", "analysis_date", "row_date"):
+            dates = netCDF4.num2date(file[name][:], file[name].units, file[name].calendar)
+            assert [str(date) for date in dates] == [str(date) for date in in_utc]
+        assert all("long_name" in variable.ncattrs() for variable in file.variables.values())
+        assert not any("_FillValue" in file[name].ncattrs() for name in file.dimensions)
+    plain = xr.load_dataset(path)
+    assert (plain["date"].values == in_utc).all()
+    with open_result(path) as ours:
+        xr.testing.assert_equal(ours["date"], result["date"])
+        for i, opened in enumerate((plain, ours)):
+            assert (to_frame(opened).index == zoned().index).all()
+            opened.to_netcdf(again := path.with_name(f"again{i}.nc"))
+            assert (xr.load_dataset(again)["date"].values == in_utc).all()
+
+
+TIMES, LEVELS = [0, 2, 3, 1, 2], [1.0, 2, 3, 10, 20]
+NAMES = {"name": ("station", np.array([b"up", b"down"]), {"cf_role": "timeseries_id"})}
+SAMPLES = {"time": ("obs", TIMES), "level": ("obs", LEVELS, {"units": "m"})}
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        SAMPLES | {"count": ("station", [3, 2], {"sample_dimension": "obs"})},
+        SAMPLES | {"index": ("obs", [0, 0, 0, 1, 1], {"instance_dimension": "station"})},
+        {
+            "time": (("station", "obs"), [TIMES[:3], [*TIMES[3:], NAN]]),
+            "level": (("station", "obs"), [LEVELS[:3], [*LEVELS[3:], NAN]], {"units": "m"}),
+        },
+        {
+            "time": range(4),
+            "level": (("station", "time"), [[1, NAN, 2, 3], [NAN, 10, 20, NAN]], {"units": "m"}),
+        },
+    ],
+)
+def test_time_series_are_split_by_station(path, variables):
+    xr.Dataset(variables | NAMES, attrs={"featureType": "timeSeries"}).to_netcdf(path)
+    result = run(path, 2)
+    np.testing.assert_array_equal(result["measured"].T, [[1, NAN, 2, 3], [NAN, 10, 20, NAN]])
+    assert result["observed_name"].values.tolist() == ["up (m)", "down (m)"]
+    assert np.nansum(run(path, columns="down")["measured"]) == 30
+
+
+def test_counts_that_do_not_add_up_are_refused(path):
+    counts = {"count": ("station", [3, 3], {"sample_dimension": "obs"})}
+    xr.Dataset(SAMPLES | counts).to_netcdf(path)
+    with pytest.raises(EnkfError, match="counts 6 samples, and it has 5"):
+        run(path, 2)
+
+
+def test_a_long_dataset_has_a_sensor_column_too():
+    data = xr.Dataset(SAMPLES | {"station": ("obs", [2, 2, 2, 1, 1])})
+    with pytest.warns(UserWarning, match="sensor_column"):
+        run(data, 2)
+    assert np.nansum(run(data, 2, sensor_column="station")["measured"], 0).tolist() == [30, 6]
+
+
+def test_dimensions_of_length_one_do_not_count():
+    values = np.arange(6.0).reshape(3, 1, 2)
+    data = xr.Dataset(
+        {"T": (("time", "lat", "depth"), values)}, {"time": [0, 1, 2], "depth": [5, 10]}
+    )
+    result = run(data, 2, variable="T")
+    assert result["measured"].values.tolist() == values[:, 0].tolist()
+    assert result["observed_name"].values.tolist() == ["depth 5", "depth 10"]

@@ -1,0 +1,209 @@
+"""Tables as agencies, loggers and spreadsheets lay them out."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from enkfpaper import EnkfError, assimilate
+from enkfpaper.config.reading import read_yaml
+
+AGENCY = (
+    "# Provisional data.\n#\nagency\tsite_no\tdatetime\tflow\tflow_cd\n5s\t15s\t20d\t14n\t10s\n"
+    "GOV\t0217\t2012-09-01\t191\tA\nGOV\t0217\t2012-09-02\t213\tP\n"
+)
+BUOY = (
+    "#YY  MM DD hh mm WSPD  WVHT\n#yr  mo dy hr mn m/s      m\n"
+    "2012 09 02 00 00  213    MM\n2012 09 01 00 00  191   0.5\n"
+)
+LOGGER = (
+    '"TOA5","Weir","CR1000"\n"TIMESTAMP","RECORD","flow"\n"TS","RN","l/s"\n"","","Avg"\n'
+    '"2012-09-01 00:00:00",0,191\n"2012-09-02 00:00:00",1,213\n'
+)
+PARTS = ["YY", "MM", "DD", "hh", "mm"]
+LONG = pd.DataFrame(
+    {"time": [0, 0, 1, 2, 2, 2], "sensor": [10, 9, 10, 9, 10, 9], "value": [1.5, 2, 3, 4, 5, 6]}
+)
+WIDE = [[2, 1.5], [np.nan, 3], [4, 5], [6, np.nan]]
+
+
+def run(data, size=1, **observations):
+    return assimilate(
+        data,
+        model={"name": "linear", "transition": np.eye(size)},
+        initial={"member_std": 1000},
+        filter={"name": "ekf"},
+        observations={"noise": 100} | observations,
+    )
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, name="data.txt"):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return save
+
+
+def assert_is_the_record(result):
+    assert result["measured"].values.ravel().tolist() == [191, 213]
+    assert result["row_date"].values.astype("M8[m]").astype(str).tolist() == [
+        "2012-09-01T00:00",
+        "2012-09-02T00:00",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [
+        (AGENCY, {"time_column": "datetime", "columns": "flow"}),
+        (
+            AGENCY,
+            {
+                "time_column": "datetime",
+                "columns": "flow",
+                "read_options": {"sep": "\t", "skiprows": [0, 1, 3]},
+            },
+        ),
+        (BUOY, {"time_column": PARTS, "columns": "WSPD"}),
+        (BUOY, {"time_column": PARTS[:3], "columns": "WSPD"}),
+        (
+            BUOY,
+            {
+                "time_column": PARTS,
+                "columns": "WSPD",
+                "read_options": {"sep": r"\s+", "skiprows": [1]},
+            },
+        ),
+        (LOGGER, {"time_column": "TIMESTAMP", "columns": "flow"}),
+        (
+            "2012-09-01,191\n2012-09-02,213",
+            {"read_options": {"header": None, "names": ["time", "flow"]}},
+        ),
+        ("2012-09-01,191\n2012-09-02,213", {"read_options": {"header": None}, "time_column": 0}),
+        (
+            "y,doy,q\n2012,245,191\n2012,246,213",
+            {"time_column": ["y", "doy"], "date_format": "%Y %j"},
+        ),
+        (
+            "day,hour,q\n2012-09-01,00:00,191\n2012-09-02,00:00,213",
+            {"time_column": ["day", "hour"]},
+        ),
+        ('time,q,note\n2012-09-01,191,"Weed cut,\n""at last"""\n2012-09-02,213,', {}),
+        ("time,q\n2012-09-01,191\n2012-09-02,213\nTotal,404\nMean,202", {}),
+        ("site,time,q\nA,2012-09-01,191\nA,2012-09-02,213\nTotal,,404", {}),
+    ],
+)
+def test_they_are_read_unedited(saved, text, settings):
+    # By way of a config, whose numbers arrive as text.
+    settings = read_yaml(saved(yaml.safe_dump(settings), "config.yaml"))
+    assert_is_the_record(run(saved(text), time_unit="days", **settings))
+
+
+def test_an_archive_is_read_by_pandas_if_asked(tmp_path):
+    (path := tmp_path / "d.csv.gz").write_bytes(
+        gzip.compress(b"time,q\n2012-09-01,191\n2012-09-02,213")
+    )
+    assert_is_the_record(run(path, time_unit="days", read_options={"compression": "gzip"}))
+
+
+def test_a_workbook_is_read_below_its_title_and_any_sheet_can_be_chosen(tmp_path):
+    dates = list(pd.date_range("2012-09-01", periods=2))
+    record = pd.DataFrame({"time": [*dates, "Total"], "flow": [191, 213, 404]})
+    with pd.ExcelWriter(path := tmp_path / "data.xlsx") as book:
+        record.to_excel(book, sheet_name="Gauge", startrow=2, startcol=1, index=False)
+        book.sheets["Gauge"]["A1"] = "Daily means"
+        record.to_excel(book, sheet_name="2012", index=False)
+    with pytest.warns(UserWarning, match="only the sheet Gauge is read"):
+        assert_is_the_record(run(path, time_unit="days"))
+    assert_is_the_record(run(path, time_unit="days", read_options={"sheet_name": "2012"}))
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(EnkfError, match="truncated"):
+        run(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "words"),
+    [
+        ("0,1\n1,2", {}, "no header.*read_options"),
+        ("day,q\n0,1", {}, "no time.*read_options"),
+        ("time,q\n0,1", {"read_options": {"skiprow": 1}}, "read_options.*skiprow"),
+        ("time,q\n0,1", {"read_options": {"chunksize": 1}}, "one table"),
+        (BUOY, {"time_column": ["DD", "MM", "YY"]}, "a year of four digits"),
+        (BUOY, {"time_column": ["YY", "DD"]}, "date_format"),
+        (BUOY.replace("02 00", "02 61"), {"time_column": PARTS, "columns": "WSPD"}, "line 3: "),
+        ("y,m,d,q\n2012,9,1,1\n2012,,2,1", {"time_column": list("ymd")}, "line 3: .*incomplete"),
+        ("time,q\n0,1\nTotal,1\n1,2", {}, "line 3"),
+        ("time,id,a,b\n0,x,1,2", {"sensor_column": "id"}, "name one as observations.variable"),
+        ("time,id,a\n0,x,1\n1,,2", {"sensor_column": "id"}, "line 3 has a value but no id"),
+        ("time,id,a\n0,up,1", {"sensor_column": "id", "columns": "upp"}, "did you mean 'up'"),
+        ("time,q\n2012-09-01 00:00Z,1\n2012-09-02 00:00,1", {}, "line 3 has no time zone"),
+        ("time,q\n2012-09-01 00:00 EST,1", {}, "is not a date"),
+    ],
+)
+def test_a_refusal_says_where_and_what_to_set(saved, text, settings, words):
+    with pytest.raises(EnkfError, match=words):
+        run(saved(text), time_unit="days", **settings)
+
+
+def test_a_long_table_gets_a_column_for_each_sensor(saved):
+    for data in (LONG, saved(LONG.to_csv(index=False)), LONG.set_index(["time", "sensor"])):
+        result = run(data, 2, sensor_column="sensor")
+        np.testing.assert_array_equal(result["measured"], WIDE)
+        assert result["observed_name"].values.tolist() == ["9", "10"]
+    noisy = LONG.assign(error=LONG["sensor"], depth=1.0)
+    result = run(
+        noisy, 2, sensor_column="sensor", columns=[10, 9], noise_columns="error", noise=0.01
+    )
+    assert result["mean"].values[-1] == pytest.approx([9.5 / 3, 4], rel=1e-4)
+    assert result["component_spread"].values[-1] * 3**0.5 == pytest.approx([10, 9], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["sensor", "nr"])
+@pytest.mark.parametrize(("size", "columns"), [(2, None), (1, "value")])
+def test_without_sensor_column_a_long_table_is_warned_of(name, size, columns):
+    with pytest.warns(UserWarning, match=f"column {name} .*sensor_column"):
+        run(LONG[:5].rename(columns={"sensor": name}), size, columns=columns)
+
+
+@pytest.mark.parametrize("source", ["9", "rain"])
+def test_an_input_of_a_long_table_is_a_sensor_or_a_column(source):
+    data = pd.DataFrame({"time": [0, 0, 1, 1], "id": [9, 10, 10, 9], "value": [2, 0, 2, 3]})
+    result = assimilate(
+        data.assign(rain=[2, 2, 3, 3]),
+        model={"name": lambda t, y, rain: y + rain, "kind": "map"},
+        initial={"centre": [0], "member_std": 0},
+        inputs={"rain": source},
+        observations={"sensor_column": "id", "columns": [10], "noise": 1},
+    )
+    assert result["inputs"].values.ravel().tolist() == [2, 3]
+    assert result["mean"].values.ravel().tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("zone", ["UTC+02:00", "GMT+2", "UTC+0200", "+02:00"])
+def test_an_offset_is_east_of_greenwich_however_it_is_spelt(saved, zone):
+    path = saved(f"time,q\n2024-06-01 12:00 {zone},1")
+    result = run(path, time_unit="hours", time_origin="2024-06-01T08:00Z")
+    assert result["analysis_time"].values.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("short", "years"),
+    [
+        ([67, 68, 69, 70], [1967, 1968, 1969, 1970]),
+        ([68, 69], [1968, 1969]),
+        ([98, 99, 0, 1], [1998, 1999, 2000, 2001]),
+        ([70, 24], [1970, 2024]),
+        ([40, 60, 80, 0, 10], [1940, 1960, 1980, 2000, 2010]),
+    ],
+)
+@pytest.mark.parametrize(
+    ("day", "form"), [("31/12/", None), ("31/12/", "%d/%m/%y"), ("31-Dec-", None)]
+)
+def test_years_of_two_digits_keep_the_files_order(saved, short, years, day, form):
+    path = saved("time,q\n" + "".join(f"{day}{year:02},1\n" for year in short))
+    result = run(path, time_unit="years", date_format=form)
+    assert result["row_date"].dt.year.values.tolist() == years
