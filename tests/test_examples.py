@@ -3,9 +3,12 @@ import math
 import re
 import runpy
 import shutil
+import warnings
 from contextlib import chdir
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
@@ -13,6 +16,8 @@ from workflows import ROOT, SMALL, Workspace
 
 import enkfpaper
 from enkfpaper import open_result
+from enkfpaper.config.reading import read_yaml
+from enkfpaper.studies.catchment import unfiltered
 
 EXAMPLES = ROOT / "examples"
 
@@ -181,3 +186,88 @@ def test_the_page_on_forecasting_runs_from_top_to_bottom(tmp_path):
 def test_the_examples_in_docstrings(name):
     (example,) = [t for t in doctest.DocTestFinder().find(getattr(enkfpaper, name)) if t.examples]
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_catchment_beats_yesterdays_value_and_python_gives_the_workflows_bits(example):
+    folder = example("catchment")
+    folder.run()
+    assert (folder / "results/figures/catchment.png").exists() and not folder.planned()
+    run = open_result(folder / "results/runs/catchment.nc")
+    data = pd.read_csv(folder / "catchment.csv", sep=";")
+    assert run["inputs"].values[1:, 0] == pytest.approx(data["rainfall[mm]"].to_numpy())
+    assert (run["innovation"] ** 2).mean() < (data["Discharge[ls-1]"].diff() ** 2).mean()
+    assert run["quantiles"].min() == 0
+    settings = read_yaml(folder / "config.yaml")["scenarios"]["catchment"]
+    del settings["title"]
+    with chdir(folder.folder), pytest.warns(UserWarning):
+        xr.testing.assert_equal(enkfpaper.twin_experiment(**settings)["mean"], run["mean"])
+        alone = enkfpaper.twin_experiment(**unfiltered(settings))
+    assert (alone["innovation"] ** 2).mean() ** 0.5 == pytest.approx(7.505, abs=0.002)
+
+
+OWN_CODE = """
+def rates(t, y, rain, k=2.0):
+    return [rain - k * y[0]]
+
+def gauge(t, y, bias=0.0):
+    return [y[0] + bias, 10 * t + y[0]]
+
+def slope(y):
+    return [[1], [1]]
+"""
+
+
+def test_the_keys_for_real_models_and_files_in_the_workflow(workspace):
+    (workspace / "own.py").write_text(OWN_CODE)
+    dates = [f"2024-06-01 {hour}:00 UTC+02:00" for hour in (10, 11, 12) for _ in range(3)]
+    values = [2, 1, 1, 4, 1.2, 11, 0, 99, 22 + 360]
+    table = {"time": dates, "id": ["rain", "level", "angle"] * 3, "value": values}
+    pd.DataFrame(table).to_excel(workspace / "data.xlsx", index=False)
+    common = {
+        "duration": 2,
+        "initial": {"centre": [1]},
+        "model_covariance": [[0.01]],
+        "bounds": {0: [0, None]},
+        "estimate": {"bias": {"low": -0.1, "high": 0.1}},
+    }
+    sensor = {"operator": "own.py:gauge", "noise": 0.3, "every": 1}
+    measured = common | {
+        "model": {"name": "own.py:rates", "dt": 0.1, "integrator": "lsoda"},
+        "inputs": ["rain"],
+        "observations": sensor
+        | {"file": "data.xlsx", "time_unit": "hours", "read_options": {"header": 0}}
+        | {"sensor_column": "id", "columns": ["level", "angle"], "periods": [None, 360]}
+        | {"outlier_threshold": 5, "jacobian": "own.py:slope"},
+        "filter": {"name": "ekf"},
+    }
+    twin = common | {
+        "model": {"name": "linear", "transition": [[1]]},
+        "observations": sensor | {"errors": "lognormal", "vectorized": True},
+        "bounds": [0.5, None],
+    }
+    scenarios = {"measured": measured, "twin": twin}
+    sweep = {
+        "base": "measured",
+        "vary": {"model.k": [1, 2], "input_interpolation": ["next", "linear"]},
+    }
+    workspace.configure({"scenarios": scenarios, "sweeps": {"rates": sweep}})
+    workspace.run()
+    for name, settings in scenarios.items():
+        with chdir(workspace.folder), warnings.catch_warnings(action="ignore"):
+            expected = enkfpaper.twin_experiment(**settings)
+        run = open_result(workspace / f"results/runs/{name}.nc")
+        for key in ("mean", "parameter_mean", "clipped_in_analysis"):
+            xr.testing.assert_equal(run[key], expected[key])
+    plain = xr.load_dataset(workspace / "results/runs/measured.nc")
+    assert plain["rejected"].values.tolist() == [[False, False], [False, False], [True, False]]
+    assert plain["date"][0] == np.datetime64("2024-06-01T08:00")
+    assert not workspace.planned()
+    (workspace / "own.py").write_text(OWN_CODE.replace("[[1], [1]]", "[[1.0], [1.0]]"))
+    assert workspace.planned()["filter_run"] == 2
+
+
+def test_the_page_on_inputs_and_bounds_runs_from_top_to_bottom(capsys):
+    blocks = re.findall("```python(.*?)```", (ROOT / "docs/driven-models.md").read_text(), re.S)
+    exec("".join(blocks), names := {})
+    assert capsys.readouterr().out.split()[:2] == ["rain", "level"]
+    assert names["ahead"]["inputs"].sel(time=[1, 2]).values.ravel().tolist() == [0, 2]

@@ -68,6 +68,7 @@ rule validation:
     input:
         batches=plan.of_folder(Folder.batches, "validation/"),
         nile_run=f"{RESULTS}/validation/runs/nile.nc",
+        catchment_run=f"{RESULTS}/validation/runs/catchment.nc",
     output:
         f"{RESULTS}/validation/validation.md",
     log:

@@ -39,7 +39,9 @@ def conforming(dataset: "xr.Dataset") -> "xr.Dataset":
             variable.encoding |= {"units": f"seconds since {since}", "dtype": "float64"}
     dataset.attrs.setdefault("Conventions", CONVENTIONS)
     dataset.attrs.setdefault("title", f"enkfpaper {dataset.attrs.get('kind', 'result')}")
-    dataset.attrs.setdefault("history", f"made by enkfpaper {dataset.attrs.get('enkfpaper_version')}")
+    dataset.attrs.setdefault(
+        "history", f"made by enkfpaper {dataset.attrs.get('enkfpaper_version')}"
+    )
     return dataset
 
 

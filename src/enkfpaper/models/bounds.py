@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import PlainValidator
 
 from enkfpaper.base.arrays import Array
@@ -67,17 +68,21 @@ class Bounds(NamedTuple):
                     limits[end, index] = limit
         return cls(*limits)
 
-    def clip(self, states: Array, tally: Array | None = None) -> Array:
+    def clip(
+        self, states: Array, tally: Array | None = None, moved: NDArray[np.bool_] | None = None
+    ) -> Array:
         """(..., d or more) states, as a new array. Any parameters after the state stay.
 
         To a (2, d) `tally` it adds the values that were moved, and all that were looked at.
+        Those that the mask `moved` has were moved earlier in the same step, and count once.
         """
         size, result = len(self.low), np.array(states, order="C")
         own = result[..., :size]
         # An overflow is left for the filter to report.
         np.clip(own, self.low, self.high, out=own, where=np.isfinite(own))
         if tally is not None:
-            moved = (own != states[..., :size]).reshape(-1, size)
+            now = own != states[..., :size]
+            moved = (now if moved is None else now | moved).reshape(-1, size)
             tally[0] += moved.sum(axis=0)
             tally[1] += len(moved)
         return result

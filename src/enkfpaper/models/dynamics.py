@@ -86,11 +86,14 @@ class Dynamics:
             return self.drift(states, start, end)
         u, parameters, move, inputs = self._prepared(states, start, end)
         for i, step in enumerate(range(int(start), int(end))):
-            u = move(u, step * self.dt, inputs[i : i + 1])
-            u = u if bounds is None else bounds.clip(u, tally)
+            u, moved = move(u, step * self.dt, inputs[i : i + 1]), None
             if noise is not None and rng is not None:
+                if bounds is not None:
+                    stepped, u = u, bounds.clip(u)
+                    moved = u != stepped
                 u += noise.draw(len(u), self.dt, rng)
-                u = u if bounds is None else bounds.clip(u, tally)
+            if bounds is not None:
+                u = bounds.clip(u, tally, moved)
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
     def drift(self, states: Array, start: Step, end: Step) -> Array:

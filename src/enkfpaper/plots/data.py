@@ -1,5 +1,6 @@
 """The figure of a run on data: the measurements, their predicted band, and any forecast."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,32 +16,36 @@ from enkfpaper.plots.style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, alo
 from enkfpaper.stages.coverage import beside_the_band, coverage_in_words
 from enkfpaper.stages.names import component_names, observed_components, sensor_names
 
-MOST_SENSORS, MOST_PANELS = 4, 6
+MOST_INPUTS, MOST_SENSORS, MOST_PANELS = 2, 4, 6
 
 
 def data_figure(title: str, run: xr.Dataset, scores: xr.Dataset) -> Figure:
-    """A panel for some sensors, and for some of the components that those do not show."""
+    """A panel for some inputs and sensors, and for some components that those do not show."""
+    inputs = run["input"].to_numpy().tolist()[:MOST_INPUTS] if "inputs" in run else []
     count = run.sizes["observed"] if "measured" in run or "predicted" in run else 0
     sensors = np.linspace(0, count - 1, min(count, MOST_SENSORS)).round().astype(int).tolist()
     picked = observed_components(run)
     shown = {picked[sensor] for sensor in sensors if picked}
     components = [index for index in run["plotted"].to_numpy().tolist() if index not in shown]
-    components = components[: MOST_PANELS - len(sensors)]
+    # Inputs go in one column with the sensors, so that cause and effect line up.
+    most = max(len(sensors), 4 - len(inputs)) if inputs else MOST_PANELS
+    drawings = [partial(_draw_input, name=name) for name in inputs]
+    drawings += [partial(_draw_sensor, sensor=sensor) for sensor in sensors]
+    drawings += [partial(_draw_component, index=i) for i in components[: most - len(sensors)]]
 
-    panels = len(sensors) + len(components)
-    columns = 2 if panels > 3 else 1
+    panels = len(drawings)
+    columns = 2 if panels > (4 if inputs else 3) else 1
     rows = -(-panels // columns)
     lines = [title, describe(settings_of(run)), coverage_in_words(scores)]
     figure = style.new_figure("\n".join(lines), height=3.6 + 1.6 * rows)
+    heights = [1.0] * rows
+    if inputs and columns == 1:
+        heights[: len(inputs) + len(sensors)] = [0.5] * len(inputs) + [2] * len(sensors)
     grid = figure.add_gridspec(
-        rows + 1, columns, height_ratios=[1] * rows + [0.4 if rows == 1 else 0.6]
+        rows + 1, columns, height_ratios=[*heights, 0.4 if rows == 1 else 0.6]
     )
-    for i, index in enumerate([*sensors, *components]):
-        axes = figure.add_subplot(grid[divmod(i, columns)])
-        if i < len(sensors):
-            _draw_sensor(axes, run, index)
-        else:
-            _draw_component(axes, run, index)
+    for i, draw in enumerate(drawings):
+        draw(axes := figure.add_subplot(grid[divmod(i, columns)]), run)
         shade_forecast(axes, run)
         style.label_time(axes, run, most=8 if columns == 1 else 5)
     draw_spread(axes := figure.add_subplot(grid[-1, :]), scores)
@@ -56,6 +61,15 @@ def draw_spread(axes: Axes, scores: xr.Dataset) -> None:
         axes.plot(along(size), size, ".", color=GREY, markersize=3, label="innovations")
     axes.set(title="Spread and innovations", ylabel="root mean square")
     style.log_scale(axes)
+
+
+def _draw_input(axes: Axes, run: xr.Dataset, name: str) -> None:
+    settings, values = settings_of(run), run["inputs"].sel(input=name)
+    steps = {"previous": "steps-post", "next": "steps-pre", "linear": "default"}
+    look: dict[str, Any] = {"drawstyle": steps[settings["input_interpolation"]], "linewidth": 0.8}
+    axes.plot(along(values), values, color=GREY, label="input", **look)
+    column = settings["inputs"][name]
+    axes.set_title(name if column == name else f"{name}: {column}")
 
 
 def _draw_sensor(axes: Axes, run: xr.Dataset, sensor: int) -> None:

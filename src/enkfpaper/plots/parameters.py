@@ -19,7 +19,7 @@ def parameters_figure(title: str, run: xr.Dataset) -> Figure:
         style.deviation_band(axes, style.along(mean), mean, spread)
         axes.plot(style.along(mean), mean, color=style.BLUE, label="estimate")
         style.label_time(axes, run, most=5)
-        if same_equation and not settings["observations"]["file"]:
+        if same_equation and name in true and not settings["observations"]["file"]:
             axes.axhline(true[name], color="black", linestyle="--", label="true value")
         axes.set(title=f"{name} = {float(mean[-1]):.4g} ± {float(spread[-1]):.2g}")
     style.legend_below(figure)

@@ -40,7 +40,7 @@ def to_frame(result: "xr.Dataset") -> "pd.DataFrame":
         recorded time. A component or parameter ``hare`` gives the columns ``hare`` and
         ``hare_spread`` and, where the run has them, ``hare_smoothed``, ``hare_smoothed_spread``,
         ``hare_truth`` and ``hare_q0.05`` for each quantile. A sensor ``pelts`` gives
-        ``pelts_measured`` and ``pelts_predicted_q0.05``.
+        ``pelts_measured`` and ``pelts_predicted_q0.05``. An input has its own name.
 
     Examples
     --------
@@ -97,6 +97,7 @@ def _columns(result: "xr.Dataset", indices: Indices, rows: Indices) -> Iterator[
         measured[: len(rows)] = result["measured"].to_numpy()[rows]
         of_sensors = {"_measured": measured} | of_sensors
     parameters = result["parameter"].to_numpy().tolist() if "parameter" in result.coords else []
+    inputs = result["input"].to_numpy().tolist() if "input" in result.coords else []
     groups = [
         (
             list(component_names(result).values()),
@@ -104,6 +105,7 @@ def _columns(result: "xr.Dataset", indices: Indices, rows: Indices) -> Iterator[
         ),
         (parameters, present(OF_PARAMETERS)),
         (sensor_names(result), of_sensors),
+        (inputs, present({"inputs": ""})),
     ]
     for names, arrays in groups:
         for i, name in enumerate(names):

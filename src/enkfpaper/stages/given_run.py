@@ -10,7 +10,7 @@ from enkfpaper.base.errors import ConfigError
 if TYPE_CHECKING:
     import xarray as xr
 
-SELECTABLE = ("time", "component", "observed", "parameter", "quantile")
+SELECTABLE = ("time", "component", "observed", "parameter", "quantile", "input")
 
 
 def given_run(result: Any, caller: str) -> "xr.Dataset":

@@ -1,4 +1,4 @@
-"""The two real records of the examples, beside published values."""
+"""The real records of the examples; and the Nile's and the pelts' beside published values."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from enkfpaper.base.locations import packaged
 from enkfpaper.base.tables import Section
 from enkfpaper.config.layering import flatten
 from enkfpaper.config.reading import read_yaml
+from enkfpaper.studies import catchment
 from enkfpaper.studies.claim import verdict_of
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def records_config() -> dict[str, Any]:
     """From the examples' own configs, so that what is validated is what users run."""
     scenarios: dict[str, Any] = {}
     sweeps: dict[str, Any] = {}
-    for name in ("nile", "lynx_hare"):
+    for name in ("nile", "lynx_hare", "catchment"):
         folder = packaged(f"workflow/records/{name}")  # Links to the examples.
         config = read_yaml(folder / "config.yaml")
         scenario = scenarios[name] = config["scenarios"][name]
@@ -55,6 +56,9 @@ def records_config() -> dict[str, Any]:
     scenarios["nile_ensemble"] = scenarios["nile"] | {"filter": large}
     sweeps["nile_ensemble"] = {"base": "nile_ensemble", "seeds": NILE_SEEDS}
     sweeps["lynx_hare"] = {"base": "lynx_hare", "seeds": LYNX_SEEDS}
+    scenarios["catchment_unfiltered"] = catchment.unfiltered(scenarios["catchment"])
+    sweeps["catchment"] = {"base": "catchment", "seeds": catchment.SEEDS}
+    sweeps["catchment_unfiltered"] = {"base": "catchment_unfiltered", "seeds": 1}
     return {"scenarios": scenarios, "sweeps": sweeps}
 
 

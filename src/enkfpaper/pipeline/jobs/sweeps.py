@@ -28,6 +28,7 @@ from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
 from enkfpaper.stages.truth import simulate_truth
 from enkfpaper.studies.batches import run_name
+from enkfpaper.studies.catchment import catchment
 from enkfpaper.studies.real_records import lynx_hare, nile
 from enkfpaper.studies.sweeps import gather, summarise, summary
 from enkfpaper.studies.validation import against_dapper
@@ -113,7 +114,9 @@ def sweep(
     return stamped(dataset, "sweep", {"axes": axes, "first_run": first_run}), table
 
 
-def validation(runs: dict[str, list[str]], batches: list[Path], nile_run: Path) -> str:
+def validation(
+    runs: dict[str, list[str]], batches: list[Path], nile_run: Path, catchment_run: Path
+) -> str:
     def load(name: str) -> xr.Dataset:
         with open_result(_point_file(batches[0], name)) as scores:
             return scores.load()
@@ -121,5 +124,10 @@ def validation(runs: dict[str, list[str]], batches: list[Path], nile_run: Path) 
     scores = {sweep: list(map(load, names)) for sweep, names in runs.items()}
     return markdown(
         "Validation",
-        [against_dapper(scores), nile(open_result(nile_run), scores), lynx_hare(scores)],
+        [
+            against_dapper(scores),
+            nile(open_result(nile_run), scores),
+            lynx_hare(scores),
+            catchment(open_result(catchment_run), scores),
+        ],
     )

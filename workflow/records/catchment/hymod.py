@@ -1,0 +1,1 @@
+../../../examples/catchment/hymod.py
