@@ -207,3 +207,8 @@ def test_years_of_two_digits_keep_the_files_order(saved, short, years, day, form
     path = saved("time,q\n" + "".join(f"{day}{year:02},1\n" for year in short))
     result = run(path, time_unit="years", date_format=form)
     assert result["row_date"].dt.year.values.tolist() == years
+
+
+def test_a_sensor_that_is_spelt_in_two_ways_is_warned_of():
+    with pytest.warns(UserWarning, match="'Up.' are left out; if it is 'up'"):
+        run(LONG[:2].assign(sensor=["up", "Up."]), sensor_column="sensor", columns="up")

@@ -1,5 +1,7 @@
 """Data that have a row for each time and sensor, made into a column for each sensor."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,6 +33,15 @@ def _sensor(name: str, sensors: list[str], key: str) -> str:
     return bare if name not in sensors and bare in sensors else find(name, sensors, key)
 
 
+def _warn_of_near_names(chosen: list[str], left_out: list[str]) -> None:
+    def letters(name: str) -> str:
+        return re.sub(r"^\W+|\W+$", "", unicodedata.normalize("NFKC", name).casefold())
+
+    known = {letters(name): name for name in chosen}
+    for name in (name for name in left_out if letters(name) in known):
+        warn(f"the rows of {name!r} are left out; if it is {known[letters(name)]!r}, spell it so")
+
+
 def widened(
     raw: Raw,
     labels: NDArray[Any],
@@ -48,6 +59,7 @@ def widened(
     }
     chosen = [_sensor(name, sensors, "columns") for name in settings.columns or []]
     chosen = chosen or [sensor for sensor in sensors if sensor not in driving.values()]
+    _warn_of_near_names(chosen, [s for s in sensors if s not in (*chosen, *driving.values())])
     kept = np.flatnonzero(np.isin(labels, [*chosen, *driving.values()]))
     if not len(kept):
         raise ConfigError(f"it has no rows of {brief(chosen)}; check observations.columns")
