@@ -3,6 +3,7 @@
 from enkfpaper.base.registry import Registry
 from enkfpaper.models.base import Model
 from enkfpaper.models.function import model_class
+from enkfpaper.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from enkfpaper.models.linear import Linear
 from enkfpaper.models.lorenz63 import Lorenz63
 from enkfpaper.models.lorenz96 import Lorenz96
@@ -16,6 +17,7 @@ MODELS: Registry[Model] = Registry(
         "navier_stokes": NavierStokes,
         "lorenz63": Lorenz63,
         "lorenz96": Lorenz96,
+        "kuramoto_sivashinsky": KuramotoSivashinsky,
         "linear": Linear,
     },
     "a function f(t, y), or a subclass of enkfpaper.Model",
