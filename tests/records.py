@@ -40,6 +40,11 @@ FILTERS = {
     "ekf": {"name": "ekf", "lag": 3},
     "ekf_all": {"name": "ekf", "lag": "all", **INFLATED},
     "3dvar": {"name": "3dvar", "additive_inflation": 0.1},
+    "rotated": {"name": "etkf", "members": 5, "lag": "all", "rotate": True, **INFLATED},
+    "relaxed": {"name": "denkf", "members": 5, "rtps": 0.5},
+    "enkf_n": {"name": "enkf_n", "confidence": 4, "members": 5},
+    "ienks": {"name": "ienks", "members": 5, "window": 2, "rotate": True, **INFLATED},
+    "particle": {"name": "particle", "members": 60, "resample_below": 0.6},
     "users": {"name": Nudging, "members": 4, **INFLATED},
 }
 
@@ -50,6 +55,8 @@ def settings_for(name):
         settings["model"] = SETTINGS["model"] | {"positions": [0, 1, 2]}
     if name in ("3dvar", "adaptive"):  # A climatology is quick on a built-in model.
         settings |= {"model": {"name": "lorenz63", "dt": 0.01}, "estimate": None}
+    if name == "ienks":
+        settings["model_noise"] = 0
     if name == "3dvar":
         settings["filter"] = FILTERS[name] | {"climatology": 0.01}
     return settings

@@ -195,9 +195,10 @@ def test_the_continuous_filter_settles_at_the_riccati_solution():
     assert_allclose(settled, np.diag(expected) ** 0.5, rtol=0.1)
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS.built_in if name != "letkf"])
+@pytest.mark.parametrize("name", [n for n in FILTERS.built_in if n not in ("letkf", "esmda")])
 def test_every_global_filter_tracks_lorenz63(name):
-    inflation = {"additive_inflation": 1} if name == "3dvar" else {"multiplicative_inflation": 1.05}
+    own = {"3dvar": {"additive_inflation": 1}, "particle": {}}
+    inflation = own.get(name, {"multiplicative_inflation": 1.05})
     result = twin_experiment(
         model={"name": "lorenz63", "dt": 0.01},
         observations={"every": 5, "noise": 1},

@@ -40,7 +40,9 @@ def test_halves_of_a_record(name, repeats, tmp_path, recwarn):
     assert_array_equal(both, whole["log_likelihood"])
     # The smoother's window reaches back into the first half.
     window = {None: data.time[6], 0: data.time[6], 3: data.time[3], "all": 0}
-    assert second["time"][0] == pytest.approx(window[settings["filter"].get("lag")])
+    lag = settings["filter"].get("lag")
+    start = data.time[5] if name == "ienks" else window[lag]
+    assert second["time"][0] == pytest.approx(start)
     assert not [warning for warning in recwarn if "skipped" in str(warning.message)]
 
 

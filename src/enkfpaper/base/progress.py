@@ -22,8 +22,8 @@ def warn(message: str) -> None:
 
 
 class Progress:
-    def __init__(self, steps: int, start: int = 0) -> None:
-        self.steps, self.start = steps, start
+    def __init__(self, steps: int, start: int = 0, unit: str = "step") -> None:
+        self.steps, self.start, self.unit = steps, start, unit
         self.began = self.reported = time.monotonic()
 
     def update(self, step: int) -> None:
@@ -31,7 +31,7 @@ class Progress:
         if now - self.reported >= SECONDS_BETWEEN_REPORTS and step > self.start:
             self.reported = now
             left = (now - self.began) * (self.steps - step) / (step - self.start)
-            logger.info("step %d of %d, about %.0f s to go", step, self.steps, left)
+            logger.info("%s %d of %d, about %.0f s to go", self.unit, step, self.steps, left)
 
 
 @contextmanager

@@ -52,6 +52,8 @@ def resolve(
     problem = scenario.problem(law.centre, law.member_std)
     with within(f"filter {FILTERS.describe(scenario.filter)['name']} "):
         scenario.filter.check_problem(problem)
+        if scenario.initial.resume is not None and "stepping" in scenario.filter.lacks:
+            raise ConfigError("takes a whole record at once, so has no initial.resume; remove that")
     if probe:
         probe_user_code(scenario)
         warn_of_doubts(scenario)

@@ -89,6 +89,6 @@ def run_cost(scenario: Scenario) -> Cost:
         algebra += 5e-10 * steps * rows**2 * d  # A full C is carried step by step.
     return Cost(
         BASE_MB + 8e-6 * numbers + 4 * samples,
-        stepping + algebra,
+        (stepping + algebra) * scenario.model_runs,
         min(MOST_THREADS, max(1, threads)),
     )

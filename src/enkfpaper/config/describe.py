@@ -12,6 +12,11 @@ NAMES = {
     "etkf": "ETKF",
     "letkf": "LETKF",
     "denkf": "DEnKF",
+    "enkf_n": "EnKF-N",
+    "ienks": "iEnKS",
+    "particle": "particle filter",
+    "esmda": "ES-MDA",
+    "kuramoto_sivashinsky": "Kuramoto-Sivashinsky",
     "3dvar": "3DVAR",
     "ekf": "extended Kalman filter",
 }
@@ -51,6 +56,12 @@ def describe_inflation(settings: Mapping[str, Any]) -> str:
         parts.append(f"inflation × {factor:g}")
     if block.get("adaptive_inflation"):
         parts.append("adaptive inflation")
+    if block["name"] == "enkf_n":
+        parts.append("inferred inflation")
+    if block.get("rtps"):
+        parts.append(f"RTPS {block['rtps']:g}")
+    if block["name"] == "particle":
+        parts.append(f"jitter {block['jitter']:g}")
     return ", ".join(parts) or "no inflation"
 
 
@@ -69,5 +80,7 @@ def describe(settings: Mapping[str, Any]) -> str:
     if observations["operator"] != "none":
         noise = "full Γ" if "covariance" in observations else _size("γ", observations["noise"])
         noise = "each value's own γ" if "noise_columns" in observations else noise
+        if density := observations.get("log_density"):
+            noise = f"noise by {_short(density)}"
         parts += [describe_inflation(settings), noise]
     return ", ".join([*parts, describe_observations(settings), f"seed {settings['seed']}"])

@@ -40,7 +40,8 @@ def warn_of_doubts(scenario: Scenario) -> None:
 
 def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
     block, setting = scenario.observations, scenario.filter.built_in_setting
-    for other in ("covariance", "noise_columns"):
+    others = ["covariance", "noise_columns"] + ([] if scenario.has_truth else ["log_density"])
+    for other in others:
         if getattr(block, other) is not None and block.noise != PAPERS_NOISE:
             yield f"observations.noise = {brief(block.noise)}", f"beside {other}"
     for key, operators in OPERATORS_OF.items():
@@ -61,7 +62,8 @@ def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
 def _defaults_taken(scenario: Scenario) -> Iterator[str]:
     block, model = scenario.observations, scenario.model
     has_file = not scenario.has_truth and not isinstance(block.file, StepByStep)
-    if has_file and not {"noise", "covariance", "noise_columns"} & block.model_fields_set:
+    noises = {"noise", "covariance", "noise_columns", "log_density"}
+    if has_file and not noises & block.model_fields_set:
         yield DEFAULT_NOISE_TAKEN
     kind = type(model)
     has_own_evolve = not is_ours(kind.evolve) and not is_stepped_by_rk4(kind)

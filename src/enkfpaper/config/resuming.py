@@ -15,7 +15,7 @@ from enkfpaper.config.layering import Tree
 from enkfpaper.config.scenario import Scenario
 
 FIXED = {
-    "filter": ("members", "covariance_divisor", "lag", "climatology"),
+    "filter": ("members", "covariance_divisor", "lag", "climatology", "window", "rotate"),
     "observations": ("time", "components", "transform", "errors"),
 }
 OF_THE_TRUTH = ("centre", "truth_std", "spin_up")
@@ -41,6 +41,7 @@ def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
     yield "inputs", list(settings.get("inputs") or ())
     yield "seed", settings["seed"]
     yield "observations.operator", _short(observations["operator"])
+    yield "observations.log_density", _short(observations.get("log_density") or "") or None
     if observations["operator"] in ("low", "high"):
         yield "observations.radius", observations["radius"]
     for block, keys in FIXED.items():

@@ -137,6 +137,11 @@ class Scenario:
         return self.filter.built_in_setting("lag")
 
     @property
+    def model_runs(self) -> int:
+        """About how often the filter takes each step."""
+        return self.filter.model_runs()
+
+    @property
     def quantile_levels(self) -> list[float]:
         if self.record.quantiles is None:
             return [] if self.has_truth else USUAL_QUANTILES
@@ -167,9 +172,14 @@ class Scenario:
 
     @property
     def sensor_arguments(self) -> Arguments:
-        """What a user's h takes; nothing, if H is built in."""
-        operator = self.observation_model.operator if self.observations.kind == "function" else None
-        return operator.h.arguments if isinstance(operator, Function) else Arguments(False)
+        """The parameters and inputs that a user's h and log density take between them."""
+        own = []
+        if self.observations.kind == "function" or self.observations.log_density:
+            operator, density = self.observation_model.operator, self.observation_model.density
+            own += [operator.h.arguments] if isinstance(operator, Function) else []
+            own += [density.arguments] if density else []
+        parameters = tuple(name for arguments in own for name in arguments.parameters)
+        return Arguments(False, {}, parameters, tuple(name for a in own for name in a.inputs))
 
     @cached_property
     def limits(self) -> Bounds | None:
@@ -217,8 +227,9 @@ class Scenario:
         rows = self.filter.rows(self.model.dimension + len(self.estimate))
         if self.filter.built_in_setting("climatology"):  # Those are the rows of its B.
             rows = 1
-        workload = Workload(rows, self.steps + self.horizon_steps)
-        per_step = analyses / workload.steps if analyses else 1 / self.observations.every
+        steps = self.steps + self.horizon_steps
+        workload = Workload(rows * self.model_runs, steps)
+        per_step = analyses / steps if analyses else 1 / self.observations.every
         observations = self.observation_model
         # Both the analysis and the records apply it.
         operator = observations.operator.for_run(workload._replace(calls_per_step=2 * per_step))

@@ -17,6 +17,8 @@ MEMBERS_PER_THREAD = 256
 # Settings that several of the built-in filters declare.
 Lag = Annotated[int, Field(ge=0)] | Literal["all"] | None
 Scheme = Literal["auto", "semi_implicit", "euler_maruyama"]
+Divisor = Literal["K", "K-1"]
+UNBIASED: Any = Field(default="K-1", description="What the sum in the spread is divided by.")
 LAG = optional(None, "Also smooth, over this many analyses, or `all`.")
 INFLATION_RADIUS = optional(None, "A is `additive_inflation` on abs(m) < this, and 0 beyond.", gt=0)
 SCHEME: Any = Field(
@@ -26,8 +28,14 @@ SCHEME: Any = Field(
 
 
 class Filter(Settings):
-    # Which of the two inflations it honours, and `continuous` if it has a form for that.
+    # Which of the two inflations it honours; and `continuous` and `log_density`, if it takes those.
     supports: ClassVar[tuple[str, ...]] = ()
+    # What most filters can do, and it cannot: `model_noise`, `outlier_threshold`, `stepping` (one
+    # call at a time, or on from a saved run), `moved_members` or an `outside_model`.
+    lacks: ClassVar[tuple[str, ...]] = ()
+    # For the table from which users choose.
+    assumption: ClassVar[str] = ""
+    expense: ClassVar[str] = ""
 
     additive_inflation: Sizes = Field(
         default=0, description="α², or one for each component: the gain uses C + A in place of C."
@@ -43,6 +51,10 @@ class Filter(Settings):
     def rows(self, dimension: int) -> int:
         """About how many model states it steps or holds, for estimates of memory and time."""
 
+    def model_runs(self) -> int:
+        """At most how often it takes each step of the model."""
+        return 1
+
     def analysis_work(self, dimension: int) -> tuple[float, int]:
         """Its seconds beyond those of a global analysis, roughly; and the threads worth having."""
         return 0, self.rows(dimension) // MEMBERS_PER_THREAD
@@ -55,6 +67,15 @@ class Filter(Settings):
         """Refuse the problems that this filter does not support."""
         observations = problem.observation_model
         self.check(observations.continuous, observations.operator.size > 0)
+        if observations.density is not None and "log_density" not in self.supports:
+            raise ConfigError("has no use for observations.log_density; remove it, or use particle")
+        if problem.dynamics.noise is not None and "model_noise" in self.lacks:
+            raise ConfigError(
+                "assumes a model without noise; remove model_noise or model_covariance, or use "
+                "etkf with a lag"
+            )
+        if observations.outlier_threshold is not None and "outlier_threshold" in self.lacks:
+            raise ConfigError("has no forecast for observations.outlier_threshold; remove that")
         if (lag := self.built_in_setting("lag")) is None:
             return
         if observations.continuous:
@@ -101,3 +122,21 @@ class EnsembleSettings(Filter):
 
     def rows(self, dimension: int) -> int:
         return self.members
+
+
+class KalmanEnsembleSettings(EnsembleSettings):
+    rtps: float = optional(
+        0, "After each analysis, relax the spread by this share towards the prior's.", ge=0, le=2
+    )
+    rotate: bool = optional(False, "After each analysis, rotate the anomalies at random.")
+
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        for key in ("rtps", "rotate"):
+            if getattr(self, key) and problem.observation_model.continuous:
+                raise ConfigError(f"has no {key} in continuous time; use discrete time")
+        if self.rtps and (lag := getattr(self, "lag", None)) is not None:
+            raise ConfigError(
+                f"cannot smooth (lag = {lag}) with rtps, which has no covariance with the past; "
+                "use multiplicative_inflation in its place"
+            )

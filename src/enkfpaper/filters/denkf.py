@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from enkfpaper.filters.base import INFLATION_RADIUS, LAG, EnsembleSettings, Lag
+from enkfpaper.filters.base import INFLATION_RADIUS, LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.gain import gain_of
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
@@ -11,10 +11,12 @@ from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation
 
 
-class DEnKF(EnsembleSettings):
+class DEnKF(KalmanEnsembleSettings):
     """The deterministic EnKF: the mean gets the Kalman gain, the anomalies half of it."""
 
     supports: ClassVar = ("additive_inflation", "multiplicative_inflation")
+    assumption: ClassVar = "Gaussian errors, and small corrections"
+    expense: ClassVar = "K model runs"
 
     lag: Lag = LAG
     inflation_radius: float | None = INFLATION_RADIUS

@@ -11,6 +11,9 @@ class ExtendedKalman(Filter):
     """The extended Kalman filter, linearised by finite differences. It holds d × d numbers."""
 
     supports: ClassVar = ("additive_inflation", "multiplicative_inflation")
+    lacks: ClassVar = ("outside_model",)
+    assumption: ClassVar = "A model and H that are linear within the errors"
+    expense: ClassVar = "2 d model runs, and d × d numbers"
 
     lag: Lag = LAG
     inflation_radius: float | None = INFLATION_RADIUS

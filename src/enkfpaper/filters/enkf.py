@@ -8,7 +8,14 @@ from enkfpaper.base.arrays import row_mean
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.settings import optional
 from enkfpaper.filters.adaptive import AdaptiveInflation
-from enkfpaper.filters.base import INFLATION_RADIUS, LAG, SCHEME, EnsembleSettings, Lag, Scheme
+from enkfpaper.filters.base import (
+    INFLATION_RADIUS,
+    LAG,
+    SCHEME,
+    KalmanEnsembleSettings,
+    Lag,
+    Scheme,
+)
 from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
@@ -17,10 +24,12 @@ from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation
 
 
-class EnKF(EnsembleSettings):
+class EnKF(KalmanEnsembleSettings):
     """The perturbed-observation ensemble Kalman filter of Sections 3 and 5."""
 
     supports: ClassVar = ("additive_inflation", "multiplicative_inflation", "continuous")
+    assumption: ClassVar = "Gaussian errors"
+    expense: ClassVar = "K model runs"
 
     scheme: Scheme = SCHEME
     adaptive_inflation: bool = optional(False, "Inflate strongly whenever the filter is far off.")

@@ -1,6 +1,8 @@
 """The ensemble transform Kalman filter."""
 
-from enkfpaper.filters.base import LAG, EnsembleSettings, Lag
+from typing import ClassVar
+
+from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
@@ -9,8 +11,11 @@ from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation
 
 
-class ETKF(EnsembleSettings):
+class ETKF(KalmanEnsembleSettings):
     """The symmetric square-root filter: the Kalman update of mean and covariance, with no noise."""
+
+    assumption: ClassVar = "Gaussian errors"
+    expense: ClassVar = "K model runs"
 
     lag: Lag = LAG
 

@@ -1,28 +1,30 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.filters.base import LAG, EnsembleSettings, Lag
+from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
 from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.localisation import Localisation, observed_positions
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
-from enkfpaper.filters.smoothing import smoother_for
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import Transformed, moved_by
 from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.observation import Observation
 
 
-class LETKF(EnsembleSettings):
+class LETKF(KalmanEnsembleSettings):
     """The ETKF at each place by itself, with the observations weighted down by their distance."""
+
+    assumption: ClassVar = "Gaussian errors, which are unrelated far apart"
+    expense: ClassVar = "K model runs, and an analysis for each place"
 
     lag: Lag = LAG
     half_width: float = Field(
@@ -51,8 +53,7 @@ class LocalSquareRoot(SequentialEnsemble):
             localisation = Localisation(problem, settings.half_width)
             self.transform = partial(LocalTransform, localisation, self.divisor)
             is_separable = localisation.domains.are_components
-            size = problem.dynamics.size
-            self.smoother = smoother_for(settings.lag, size, self.transform, is_separable)
+            self.smoother = self.smoother_with(settings.lag, self.transform, is_separable)
 
     def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
         present = np.vstack([predicted.root, observation.values - predicted.mean]).T

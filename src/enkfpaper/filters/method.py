@@ -3,17 +3,20 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, stream
+from enkfpaper.base.errors import DivergenceError, passed_users_code
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.states import State, load_state
+from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import Step
 from enkfpaper.observing.observation import Observation
 from enkfpaper.observing.observation_model import Rows
@@ -45,6 +48,8 @@ class Cycle(NamedTuple):
     diagnostics: Mapping[str, float] = {}
 
 
+Kind = TypeVar("Kind", bound=State)
+
 FORECAST, ANALYSIS = 0, 1  # The stages in which bounds are kept.
 
 Mark = tuple[dict[str, Any], dict[str, Any], dict[str, int]]
@@ -62,8 +67,8 @@ class Method(ABC):
     safe_ratio = math.inf
     state: State
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, inflation: float = 1) -> None:
+        self.problem, self.inflation = problem, inflation
         self.step: Step = 0
         self.streams: dict[str, Generator] = {}
         self.counts: Counter[str] = Counter()  # Events; each becomes an attribute of the result.
@@ -79,12 +84,12 @@ class Method(ABC):
         self.clipped = self.clipped.copy()
         return self.clipped[stage]
 
-    def within_bounds(self, state: State, stage: int | None) -> State:
+    def within_bounds(self, state: Kind, stage: int | None) -> Kind:
         """It is counted under that stage, if any."""
         if (bounds := self.problem.dynamics.bounds) is None:
             return state
         tally = None if stage is None else self.tally(stage)
-        return state.with_members(bounds.clip(state.members, tally))
+        return cast(Kind, state.with_members(bounds.clip(state.members, tally)))
 
     def stream(self, name: str) -> Generator:
         """A random stream of the seed, whose position is saved with the method."""
@@ -92,17 +97,34 @@ class Method(ABC):
             self.streams[name] = stream(self.problem.seed, name)
         return self.streams[name]
 
+    def inflated(self, analysis: State, prior: State) -> State:
+        if self.inflation == 1:
+            return analysis
+        return self.within_bounds(analysis.inflated(self.inflation), None)
+
     @abstractmethod
     def start(self) -> None:
         """Set `state` to the distribution at time 0."""
 
     @abstractmethod
+    def propagate(self, step: Step) -> State:
+        """The state at that later step."""
+
     def forecast(self, step: Step) -> None:
-        """Move `state` on to that step."""
+        self.state, self.step = self.propagate(step), step
+        if not self.state.is_bounded():
+            raise self.blow_up()
 
     @abstractmethod
     def analyse(self, stop: Stop) -> Cycle:
         """End the cycle at the present step, whether or not it has an observation."""
+
+    def passes(self, stops: Callable[[], Iterable[Stop]]) -> Iterator[int]:
+        """Any runs over the whole record that come before its cycles.
+
+        After each it can be saved, and yields how many are done.
+        """
+        return iter(())
 
     def cycles(self, stops: Iterable[Stop]) -> Iterator[Cycle]:
         """With an observation at every step, this is the split-step scheme of continuous time."""
@@ -115,9 +137,48 @@ class Method(ABC):
         """At how many stops later data may still correct it; None if it does not smooth."""
         return None
 
+    @property
+    def oldest_step(self) -> Step:
+        """The earliest from which it may yet run the model."""
+        return self.step
+
     def smooth_window(self) -> Smoothed | None:
         """The estimates at those stops, given the data so far."""
         return None
+
+    @contextmanager
+    def analysing(self, prior: State, observation: Observation) -> Iterator[None]:
+        """Our own algebra fails only on numbers that are not finite."""
+        try:
+            yield
+        except np.linalg.LinAlgError as error:
+            if passed_users_code(error):
+                raise
+            raise self.failure(prior, observation) from None
+
+    def failure(self, prior: State, observation: Observation | None) -> DivergenceError:
+        """Of an analysis. The cause may be a member for which a user's h is not defined."""
+        if observation is not None:
+            operator = self.problem.observations_at(self.step).operator
+            with blaming("the estimate" if len(prior.members) == 1 else ""):
+                operator.check_domain(prior.members, observation.columns)
+        return self.blow_up()
+
+    def blow_up(self, symptom: str = "") -> DivergenceError:
+        time = self.step * self.problem.dynamics.dt
+        return DivergenceError("the filter", time, symptom + self.advice())
+
+    def advice(self) -> str:
+        """What to do about a blow-up."""
+        cause = "the model's time step is unstable"
+        if self.problem.observation_model.is_lognormal:
+            cause = f"H is not positive, which log-normal errors need, or {cause}"
+        elif not self.problem.observation_model.operator.is_linear:
+            cause = f"H is not finite or {cause}"
+        return (
+            f"Its estimates went where {cause}, or its covariance overflowed. Lower model.dt, the "
+            "initial spread or the inflation, or observe more."
+        )
 
     def save(self) -> Saved:
         notes = {"step": self.step, "streams": self._positions(), "counts": dict(self.counts)}

@@ -6,6 +6,7 @@ from enkfpaper.filters.method import Stop
 from enkfpaper.filters.prediction import predict
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.states import State
+from enkfpaper.observing.observation import Observation
 from enkfpaper.observing.operators import nearest_turn
 
 
@@ -26,3 +27,15 @@ def screened(stop: Stop, prior: State, problem: Problem) -> Stop:
             values, rejected = np.where(is_outlier, np.nan, values), is_outlier
     observation = problem.observations_at(stop.step).observation(rows._replace(values=values))
     return stop._replace(observation=observation, rejected=rejected)
+
+
+def observation_near(stop: Stop, state: State, problem: Problem) -> Observation:
+    """That of a stop that has one, with any angles on the turn that another state predicts."""
+    observation, periods = stop.observation, problem.observation_model.periods
+    if periods is not None and (rows := stop.rows) is not None:
+        predicted = predict(state, problem, stop.step, False).state.mean
+        values = nearest_turn(rows.values, predicted, periods)
+        values = values if stop.rejected is None else np.where(stop.rejected, np.nan, values)
+        observation = problem.observations_at(stop.step).observation(rows._replace(values=values))
+    assert observation is not None
+    return observation

@@ -29,7 +29,8 @@ from enkfpaper.observing.observation import Observation
 class SquareRootKalman(Sequential):
     def __init__(self, problem: Problem, inflation: float, lag: Lag) -> None:
         dynamics = problem.dynamics
-        super().__init__(problem, inflation, smoother_for(lag, dynamics.size, Rotation))
+        super().__init__(problem, inflation)
+        self.smoother = smoother_for(lag, dynamics.size, Rotation)
         self.noise_root = np.empty((0, dynamics.dimension))  # Of one step.
         if dynamics.noise is not None:
             parameters = len(dynamics.priors)
@@ -93,6 +94,9 @@ class SquareRootKalman(Sequential):
         likelihood = log_density(observation, float(innovation @ innovation), -log_root)
 
         root = np.ascontiguousarray(triangle.root[count:, count:])
+        if root.size == 1:  # The determinants give it to every digit, where reflections may cancel.
+            shrinkage = np.prod(observation.variance**0.5 / triangle.root.diagonal()[:count])
+            root = np.copysign(prior.spread * shrinkage, root)
         if derivative is not None:  # A is only in the gain. Joseph's form holds for any gain.
             gain = np.linalg.solve(triangle.root[:count, :count], triangle.root[:count, count:])
             rows = [prior.root - predicted.root @ gain, observation.variance**0.5 * gain]

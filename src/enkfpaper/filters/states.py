@@ -27,6 +27,7 @@ class State(ABC):
     mean: Array  # (d,)
     root: Array  # (n, d), with the covariance C = root^T root.
     variances: Array  # (d,): the diagonal of C.
+    log_weights: Array | None = None  # (K,), normalised; None if the members count alike.
 
     @computed_once
     def spread(self) -> Array:

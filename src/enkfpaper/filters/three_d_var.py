@@ -22,6 +22,8 @@ class ThreeDVar(Filter):
     """3DVAR with B = A + climatology × the model's covariance."""
 
     supports: ClassVar = ("additive_inflation", "continuous")
+    assumption: ClassVar = "An error covariance that never changes"
+    expense: ClassVar = "1 model run"
 
     scheme: Scheme = SCHEME
     inflation_radius: float | None = INFLATION_RADIUS
@@ -52,7 +54,7 @@ class FixedBackground(Sequential):
     """Its state's covariance is B less A."""
 
     def __init__(self, settings: ThreeDVar, problem: Problem) -> None:
-        super().__init__(problem, inflation=1, smoother=None)
+        super().__init__(problem)
         self.scheme, self.climatology = settings.scheme, settings.climatology
 
     def start(self) -> None:

@@ -55,10 +55,18 @@ class Prior(Settings):
 
         return np.minimum(self.low + (self.high - self.low) * ndtr(variables), self.high)
 
-    def moments(self, members: Array, mean: float, variance: float) -> tuple[float, float]:
+    def moments(
+        self, members: Array, mean: float, variance: float, log_weights: Array | None = None
+    ) -> tuple[float, float]:
         """The setting's mean and standard deviation, from the variable's members and moments."""
         if self.std is not None:
             return mean, math.sqrt(variance)
+        if log_weights is not None:
+            weights, values = np.exp(log_weights), self.values(members)
+            level, plain = float(weights @ values), weights @ (members - mean) ** 2
+            return level, math.sqrt(
+                weights @ (values - level) ** 2 * (variance / plain if plain else 1)
+            )
         if len(members) > 1:
             values, divisor_ratio = (
                 self.values(members),

@@ -1,11 +1,11 @@
-"""The keys of the block `observations` that declare what a user's h is like."""
+"""The keys of the block `observations` that declare what a user's h and noise are like."""
 
 from collections.abc import Callable
 from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator
 
-from enkfpaper.base.arrays import Array
+from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import ConfigError, within
 from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import optional
@@ -14,9 +14,18 @@ from enkfpaper.models.calling.member_function import COMPILE, VECTORIZED, Declar
 from enkfpaper.observing import sensor_trials
 from enkfpaper.observing.error_settings import ErrorSettings
 from enkfpaper.observing.sensor_arguments import Surroundings
+from enkfpaper.observing.user_density import Density
 from enkfpaper.observing.user_operator import Function
 
 OF_FUNCTIONS = ("vectorized", "compile", "linear", "jacobian")
+FOR_NORMAL_NOISE = (
+    "covariance",
+    "noise_columns",
+    "errors",
+    "transform",
+    "periods",
+    "outlier_threshold",
+)
 
 
 def _function(value: Any) -> Any:
@@ -29,6 +38,9 @@ def function_name(value: Any) -> str:
     return value if isinstance(value, str) else name_of(value)
 
 
+UsersFunction = Annotated[Any, PlainValidator(_function), PlainSerializer(function_name)]
+
+
 def _loaded(value: Any) -> Callable[..., Any]:
     return value if callable(value) else load(value)
 
@@ -37,9 +49,21 @@ class FunctionSettings(ErrorSettings):
     vectorized: bool = optional(False, f"For your h. {VECTORIZED}")
     compile: bool | None = optional(None, f"For your h. {COMPILE}")
     linear: bool = optional(False, "Declares that your h is linear in y, apart from an offset.")
-    jacobian: Annotated[Any, PlainValidator(_function), PlainSerializer(function_name)] | None = (
-        optional(None, "The (p, d) derivative of your h by y, in place of finite differences.")
+    jacobian: UsersFunction | None = optional(
+        None, "The (p, d) derivative of your h by y, in place of finite differences."
     )
+    log_density: UsersFunction | None = optional(
+        None, "For `particle`: your f(values, predicted), in place of normal noise."
+    )
+
+    def density(self, given: Surroundings, order: Indices) -> Density | None:
+        if self.log_density is None:
+            return None
+        for key in FOR_NORMAL_NOISE:
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ConfigError(f"observations has both log_density and {key}; keep one")
+        with within(f"observations.log_density = {function_name(self.log_density)}: "):
+            return Density(_loaded(self.log_density), given, order)
 
     def function_operator(
         self, h: Any, centre: Array, std: Array, given: Surroundings, continuous: bool

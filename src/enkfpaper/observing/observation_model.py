@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.observing.linear_maps import log_determinant, times, whitener
 from enkfpaper.observing.observation import Observation, Sensors, Whitened
-from enkfpaper.observing.operators import Logarithm, Operator
+from enkfpaper.observing.operators import Logarithm, Operator, nearest_turn
+from enkfpaper.observing.user_density import Density
 
 REMEMBERED = 4  # Patterns of gaps, whose factors are kept.
 
@@ -35,6 +36,7 @@ class ObservationModel:
         outlier_threshold: float | None = None,
         periods: Array | None = None,
         is_lognormal: bool = False,
+        density: Density | None = None,
     ) -> None:
         """`covariance` is a number, a (p,) diagonal or (p, p), for one value as the filter gets it.
 
@@ -44,6 +46,7 @@ class ObservationModel:
         self.operator, self.covariance = operator, covariance
         self.continuous, self.order = continuous, order
         self.outlier_threshold, self.periods = outlier_threshold, periods
+        self.density = density  # A user's, in place of the normal one.
         # What the filter compares its values with.
         self.compared = Logarithm(operator) if is_lognormal else operator
         self.picked, self.is_lognormal = self.compared.picked, is_lognormal
@@ -87,6 +90,19 @@ class ObservationModel:
         if self.is_lognormal and observation is not None:  # For the density of y, not of log y.
             observation.log_factor -= float(np.nansum(rows.values))
         return observation
+
+    def log_densities(self, states: Array, observation: Observation) -> Array:
+        """The (K,) normal log density of the data, given each of the (K, d or more) states."""
+        residuals: Array = observation.values - observation.of(states)
+        if self.periods is not None:  # Each member is compared on its own nearest turn.
+            predicted, columns = self.compared(states)[:, observation.columns], observation.columns
+            measured = observation.unwhitened()[0]
+            residuals = nearest_turn(measured, predicted, self.periods[columns]) - predicted
+            if isinstance(observation, Whitened):
+                residuals = times(residuals, observation.sensors.whitener)
+        variance, count = observation.variance, len(observation.values)
+        squares = np.einsum("kp,kp->k", residuals, residuals) / variance
+        return observation.log_factor - (squares + count * math.log(2 * math.pi * variance)) / 2
 
     def _pooled(self, rows: Rows) -> Observation | None:
         values = rows.values

@@ -15,6 +15,7 @@ from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.parameters import Prior
 
 TIME = ("t", "time")
+SENSORS = "sensors"  # A log density's argument of this name learns which values are there.
 
 
 class Surroundings(NamedTuple):
@@ -49,6 +50,27 @@ def sensor_arguments(
 ) -> Arguments:
     """For the truth, an estimated argument has the model's value, or else its own default."""
     has_leading_time, further = _signature(function)
+    return _by_name(function, further, given, of_truth)._replace(has_leading_time=has_leading_time)
+
+
+def density_arguments(function: Callable[..., Any], given: Surroundings) -> Arguments:
+    """Those after the values and the prediction."""
+    further = _signature(function)[1]
+    if not further:
+        raise ConfigError("write it as f(values, predicted), which returns their log density")
+    named = [argument for argument in further[1:] if argument.name != SENSORS]
+    arguments = _by_name(function, named, given, False)
+    if len(named) == len(further) - 1:
+        return arguments
+    return arguments._replace(fixed={**arguments.fixed, SENSORS: None})
+
+
+def _by_name(
+    function: Callable[..., Any],
+    further: list[inspect.Parameter],
+    given: Surroundings,
+    of_truth: bool,
+) -> Arguments:
     settings, fixed = _settings_of(given.model), {}
     groups: dict[str, list[str]] = {"parameters": [], "inputs": [], "times": []}
     for argument in further:
@@ -66,13 +88,13 @@ def sensor_arguments(
             raise ConfigError(f"the truth has no value for its argument {name}; give it a default")
         elif is_needed:
             raise ConfigError(
-                f"nothing gives its argument {name}; write h(y, ...) or h(t, y, ...), and give "
-                "each further argument a default, or the name of an input, of an entry of "
-                "estimate or of a setting of the model"
+                f"nothing gives its argument {name}; give it a default, or the name of an "
+                "input, of an entry of estimate or of a setting of the model. h begins with y, or "
+                "with t, y"
             )
         elif inspect.isfunction(function) and annotation_for(argument.default):
             fixed[name] = argument.default  # Compiled code takes an array only if it is passed.
-    return Arguments(has_leading_time, fixed, **{key: tuple(v) for key, v in groups.items()})
+    return Arguments(False, fixed, **{key: tuple(v) for key, v in groups.items()})
 
 
 def shadowed_settings(function: Callable[..., Any], given: Surroundings) -> Iterator[str]:

@@ -66,6 +66,10 @@ class Observations(FunctionSettings):
         return self.time == "continuous"
 
     @property
+    def has_own_noise(self) -> bool:
+        return super().has_own_noise and self.log_density is None
+
+    @property
     def kind(self) -> str:
         """The operator's name; `function` for a user's."""
         return (
@@ -105,7 +109,12 @@ class Observations(FunctionSettings):
         periods = self.periods_in(order)
         if isinstance(operator, Function):
             operator.periods = periods
-        error_model = self.outlier_threshold, periods, self.errors == "lognormal"
+        error_model = (
+            self.outlier_threshold,
+            periods,
+            self.errors == "lognormal",
+            self.density(given, order),
+        )
         return ObservationModel(operator, covariance, self.continuous, order, *error_model)
 
     def variances_for(self, stds: Array, dt: float) -> Array:

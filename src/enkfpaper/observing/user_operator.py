@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.returned import as_result
 from enkfpaper.models.base import Model
 from enkfpaper.models.calling.member_function import Declared, MemberFunction, name_of
@@ -78,13 +77,7 @@ class Function(Operator):
         parameters = parameter_values(
             self.given.priors, arguments.parameters, states[:, self.state_size :]
         )
-        return np.ascontiguousarray(own), parameters, self._inputs_named(arguments.inputs)
-
-    def _inputs_named(self, names: tuple[str, ...]) -> Array:
-        for name in names:
-            if np.isnan(self.inputs[name]):
-                raise ConfigError(f"{self.name} needs the input {name}; give it as {name}=")
-        return np.array([self.inputs[name] for name in names])
+        return np.ascontiguousarray(own), parameters, arguments.inputs_among(self.inputs, self.name)
 
     def __call__(self, states: Array) -> Array:
         rows = states.reshape(-1, states.shape[-1])
@@ -126,7 +119,7 @@ class Function(Operator):
         arguments, size = self.jacobian_arguments, self.state_size
         assert arguments is not None
         values = parameter_values(self.given.priors, arguments.parameters, state[None, size:])
-        keywords = arguments.shared(self.time, self._inputs_named(arguments.inputs))
+        keywords = arguments.shared(self.time, arguments.inputs_among(self.inputs, self.name))
         keywords |= dict(zip(arguments.parameters, values[0].tolist(), strict=True))
         leading = (self.time,) if arguments.has_leading_time else ()
         rows = np.atleast_2d(jacobian(*leading, state[:size].copy(), **keywords))

@@ -17,12 +17,13 @@ from enkfpaper.stages.coverage import beside_the_band, coverage_in_words
 from enkfpaper.stages.names import component_names, observed_components, sensor_names
 
 MOST_INPUTS, MOST_SENSORS, MOST_PANELS = 2, 4, 6
+BANDS = {"predicted": "band of a measurement", "predicted_without_noise": "band without the noise"}
 
 
 def data_figure(title: str, run: xr.Dataset, scores: xr.Dataset) -> Figure:
     """A panel for some inputs and sensors, and for some components that those do not show."""
     inputs = run["input"].to_numpy().tolist()[:MOST_INPUTS] if "inputs" in run else []
-    count = run.sizes["observed"] if "measured" in run or "predicted" in run else 0
+    count = run.sizes["observed"] if any(name in run for name in ("measured", *BANDS)) else 0
     sensors = np.linspace(0, count - 1, min(count, MOST_SENSORS)).round().astype(int).tolist()
     picked = observed_components(run)
     shown = {picked[sensor] for sensor in sensors if picked}
@@ -74,13 +75,13 @@ def _draw_input(axes: Axes, run: xr.Dataset, name: str) -> None:
 
 def _draw_sensor(axes: Axes, run: xr.Dataset, sensor: int) -> None:
     time, settled = along(run["mean"]), []
-    if "predicted" in run:
-        predicted = run["predicted"].to_numpy()[..., sensor]
-        settled.append(_draw_band(axes, run, predicted, SKY, "band of a measurement"))
+    if band := next((name for name in BANDS if name in run), None):
+        predicted = run[band].to_numpy()[..., sensor]
+        settled.append(_draw_band(axes, run, predicted, SKY, BANDS[band]))
     if picked := observed_components(run):
         is_log = settings_of(run)["observations"].get("transform")
         settled += _draw_estimates(axes, run, picked[sensor], np.exp if is_log else np.asarray)
-    elif "predicted" in run and 0.5 in (levels := run["quantile"].to_numpy().tolist()):
+    elif band and 0.5 in (levels := run["quantile"].to_numpy().tolist()):
         axes.plot(time, predicted[:, levels.index(0.5)], color=BLUE, label="predicted median")
     if "measured" in run:
         values = beside_the_band(run)[:, sensor]

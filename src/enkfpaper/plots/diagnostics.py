@@ -29,7 +29,8 @@ def _spread(axes: Axes, scores: xr.Dataset) -> None:
 
 def _innovations(axes: Axes, scores: xr.Dataset) -> None:
     _draw(axes, scores["innovation_rms"], "measured", MEASURED)
-    _draw(axes, scores["expected_innovation_rms"], "expected", EXPECTED)
+    if "expected_innovation_rms" in scores:
+        _draw(axes, scores["expected_innovation_rms"], "expected", EXPECTED)
     axes.set(title="Innovations: size", ylabel="root mean square")
     log_scale(axes)
 
@@ -63,12 +64,19 @@ def _spectra(axes: Axes, scores: xr.Dataset) -> None:
     log_scale(axes)
 
 
+def _effective_size(axes: Axes, scores: xr.Dataset) -> None:
+    _draw(axes, scores["effective_size"], "after each analysis", MEASURED)
+    axes.set(title="Effective sample size", ylabel="particles")
+    log_scale(axes)
+
+
 PANELS = {
     "spread": _spread,
     "innovation_rms": _innovations,
     "innovation_mean": _bias,
     "rank_counts": _ranks,
     "crps": _crps,
+    "effective_size": _effective_size,
     "energy_spectrum": _spectra,
 }
 

@@ -29,7 +29,7 @@ def beside_the_band(run: xr.Dataset) -> Array:
 
 def coverage(run: xr.Dataset) -> xr.DataArray | None:
     """By sensor, for the band between the outermost quantiles. None if there is no such band."""
-    if "measured" not in run or run.sizes.get("quantile", 0) < 2:
+    if "measured" not in run or "predicted" not in run or run.sizes.get("quantile", 0) < 2:
         return None
     rows, indices = recorded_rows(run)
     measured, levels = beside_the_band(run)[rows], run["quantile"].to_numpy()

@@ -97,7 +97,9 @@ class Driver:
         (notes, arrays), start = self._save(), self.method.problem.start
         notes |= self.recorder.notes() | {"initial": self.initial, "window": self.method.window}
         if (inputs := self.method.problem.dynamics.inputs) is not None:
-            arrays = arrays | {"inputs": inputs.row_at(self.method.step)}
+            rows = inputs.since(self.method.oldest_step)
+            known = rows.steps <= self.method.step
+            arrays = arrays | {"inputs": np.column_stack([rows.steps, rows.values])[known]}
         return Saved(notes, arrays | {"start_mean": start.mean, "start_std": start.std})
 
     def checkpoint(self) -> Saved:

@@ -49,9 +49,9 @@ class EarlierRun(NamedTuple):
         return UsedData(*self.saved.notes["used"])
 
     def known_inputs(self, none: Inputs) -> Inputs:
-        """Its row at the step where it stopped, if it had one there."""
-        row = self.saved.arrays["inputs"]
-        return none if np.isnan(row).all() else none.with_row(self.saved.notes["step"], row)
+        """Its rows up to where it stopped, as far back as its method may need them."""
+        rows = self.saved.arrays["inputs"]
+        return none._replace(steps=rows[:, 0], values=rows[:, 1:])
 
     def is_new(self, steps: NDArray[Any]) -> NDArray[np.bool_]:
         notes = self.saved.notes

@@ -92,6 +92,7 @@ def _columns(result: "xr.Dataset", indices: Indices, rows: Indices) -> Iterator[
         }
 
     of_sensors = quantiles("predicted", "_predicted_q")
+    of_sensors |= quantiles("predicted_without_noise", "_without_noise_q")
     if "measured" in result:
         measured = np.full((len(indices), result.sizes["observed"]), np.nan)
         measured[: len(rows)] = result["measured"].to_numpy()[rows]

@@ -182,12 +182,20 @@ class OnlineFilter:
         from enkfpaper.stages.online_input import as_members
 
         self._lent, count = None, len(self._stepper.method.state.members)
-        self._stepper.assign(as_members(members, count, self._scenario.model))
+        self._stepper.assign(as_members(members, count, self._scenario))
         if self._has_unread_noise:
             warn(
                 "these members replace those to which predict added model_noise, so that is lost; "
                 "assign them before predict, or add the noise yourself"
             )
+
+    @property
+    def weights(self) -> Array:
+        """The members' (K,) weights, which sum to 1. Only a particle filter's differ."""
+        state = self._state()
+        if state.log_weights is None:
+            return np.full(len(state.members), 1 / len(state.members))
+        return np.exp(state.log_weights)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = object.__new__(type(self))

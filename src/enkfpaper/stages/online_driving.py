@@ -46,7 +46,7 @@ def inputs_until(stepper: Stepper, step: Step, given: Mapping[str, Any]) -> Inpu
         inputs = inputs.with_row(now if inputs.interpolation == "previous" else step, row)
     if step > now:
         _check_needed(stepper, inputs, step)
-    return inputs.since(now)
+    return inputs.since(stepper.method.oldest_step)
 
 
 def _check_needed(stepper: Stepper, inputs: Inputs, step: Step) -> None:

@@ -17,8 +17,7 @@ from enkfpaper.config.initial import Initial
 from enkfpaper.config.layering import as_tree
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.ekf import ExtendedKalman
-from enkfpaper.models.base import Model
+from enkfpaper.filters import FILTERS
 from enkfpaper.models.naming import components_named, refuse_other_order
 from enkfpaper.models.outside import OutsideModel
 from enkfpaper.observing.data.settings import StepByStep
@@ -44,6 +43,8 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
     if model is None or (isinstance(model, Mapping) and model.get("name", "") is None):
         settings["model"] = _outside_model(model or {}, settings)
     scenario = resolve(settings)
+    if "stepping" in scenario.filter.lacks:
+        raise ConfigError(f"filter {_name(scenario)} takes a whole record at once; use assimilate")
     check_resume(scenario)
     if history is not None and (not isinstance(history, int | np.integer) or history < 1):
         raise ConfigError(
@@ -65,6 +66,10 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
     return scenario
 
 
+def _name(scenario: Scenario) -> str:
+    return FILTERS.describe(scenario.filter)["name"]
+
+
 def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     with within("initial."):
         initial = Initial(**as_tree(settings.get("initial"), "initial"))
@@ -79,7 +84,8 @@ def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dic
 
 def _check_without_model(scenario: Scenario) -> None:
     needs_model = {
-        "filter ekf": isinstance(scenario.filter, ExtendedKalman),
+        f"filter {_name(scenario)}": {"outside_model", "moved_members"}
+        & set(scenario.filter.lacks),
         "filter.climatology": scenario.filter.built_in_setting("climatology"),
         "filter.adaptive_inflation without adaptive_thresholds": (
             scenario.filter.built_in_setting("adaptive_inflation")
@@ -113,6 +119,8 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
         if settings.has_own_noise and not np.isnan(row).all():
             warn(f"{DEFAULT_NOISE_TAKEN}, or give noise=")
         return Rows(row[None, order])
+    if settings.log_density is not None:
+        raise ConfigError("noise has no meaning beside observations.log_density; leave it out")
     is_one = not hasattr(noise, "keys") and np.ndim(noise) == 0
     stds = _in_order([noise] * len(order) if is_one else noise, "noise", names, scenario)
     if not (np.isnan(row) | ((stds > 0) & (stds < 1e100))).all():
@@ -168,7 +176,13 @@ def _in_order(given: Any, key: str, names: list[str] | None, scenario: Scenario)
     return numbers.ravel()
 
 
-def as_members(members: Any, count: int, model: Model) -> Array:
+def as_members(members: Any, count: int, scenario: Scenario) -> Array:
+    if "moved_members" in scenario.filter.lacks:
+        raise ConfigError(
+            f"filter {_name(scenario)} reruns its members from an earlier time, so they cannot be "
+            "changed; use etkf"
+        )
+    model = scenario.model
     shape = count, model.dimension
     if isinstance(members, pd.DataFrame):
         refuse_other_order(model, list(members), "members")

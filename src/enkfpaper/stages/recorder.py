@@ -37,6 +37,9 @@ class Recorder:
         self.levels = np.array(scenario.quantile_levels)
         self.is_inflated = bool(np.any(method.problem.inflation))
         self.block = min(BLOCK_CYCLES, BLOCK_NUMBERS // self._numbers(method))
+        # Of a user's density we know neither the variance nor the quantiles.
+        self.is_normal = self.observations.density is None
+        self.band = "predicted" if self.is_normal else "predicted_without_noise"
         self.columns = Columns()
         self.waiting: list[_Waiting] = []
         self.with_data: list[Stop] = []  # Those whose rows are still to be kept.
@@ -102,12 +105,16 @@ class Recorder:
             keep({"inputs": np.array([w.inputs for w in block])})
         if len(self.levels) and self.observations.operator.size:
             predictions, noise = [w.prediction for w in block], np.array([w.noise for w in block])
-            predicted = statistics.of_predictions(predictions, noise, self.levels)
-            keep({"predicted": self.scenario.observations.untransformed(predicted)})
+            predicted = statistics.of_predictions(
+                predictions, noise if self.is_normal else None, self.levels, noise.shape[1]
+            )
+            keep({self.band: self.scenario.observations.untransformed(predicted)})
         if chosen := [i for i, step in enumerate(steps) if self.retention.samples(step)]:
             members = np.array([states[i].members for i in chosen])
             sample = members.take(self.retention.components, axis=2)
             keep({"sample_step": np.take(steps, chosen), "sample": sample})
+            if states[0].log_weights is not None:
+                keep({"sample_weights": np.exp(np.array([states[i].log_weights for i in chosen]))})
         for cycle, *_ in block:
             if cycle.smoothed is not None:
                 self.keep_smoothed(cycle.smoothed)
@@ -134,6 +141,8 @@ class Recorder:
                 "noise's, so rounding may spoil the estimates that follow; lower the initial "
                 "spread, or raise observations.noise"
             )
+        for name in () if self.is_normal else ("innovation_variance", "innovation_ratio"):
+            del analyses[name]
         keep(analyses)
         if self.observations.outlier_threshold is not None:
             keep({"rejected": statistics.of_rejections(cycles, count)})
@@ -163,7 +172,7 @@ class Recorder:
             kept, self.columns = self.columns.joined(drain=True), Columns()
             self.columns.extend(self.retention.trimmed(kept, window))
         elif count("sample_step") > 2 * self.retention.sample_times:
-            for name in ("sample_step", "sample"):
+            for name in filter(count, ("sample_step", "sample", "sample_weights")):
                 self.columns.keep_last(name, self.retention.sample_times)
 
     def mark(self) -> Any:
@@ -198,7 +207,7 @@ class Recorder:
         rows = earlier.last_rows.drop_vars("spread")
         if self.method.window:  # Those estimates are not yet final.
             rows = rows.drop_vars(["smoothed_mean", "smoothed_spread"])
-        quantiles = {"quantiles": self.size, "predicted": len(self.noise)}
+        quantiles = {"quantiles": self.size, self.band: len(self.noise)}
         if not np.array_equal(rows.coords.get("quantile", []), self.levels):
             rows = rows.drop_vars(list(quantiles), errors="ignore")
         arrays = {str(name): values.to_numpy() for name, values in rows.data_vars.items()}

@@ -28,6 +28,8 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         "spread": np.sqrt(np.square(columns["component_spread"]).mean(axis=1)),
         "final_ensemble": members[:, : model.dimension].copy(),
     }
+    if method.state.log_weights is not None:
+        arrays["final_weights"] = np.exp(method.state.log_weights)
     moved, checked = method.clipped.swapaxes(0, 1)
     shares = moved / np.maximum(checked, 1)
     arrays |= {"clipped_in_forecast": shares[FORECAST], "clipped_in_analysis": shares[ANALYSIS]}

@@ -42,17 +42,24 @@ def run_filter(
         restart, began = saved.part("restart"), began - saved.notes["seconds"]
         logger.info("resuming from the checkpoint at step %d", driver.method.step)
 
-    step = int(driver.method.step)
-    progress = Progress(schedule.end, step)
+    def save_if_due() -> None:
+        if checkpoint and checkpoint.is_due():
+            saved = driver.checkpoint().with_part("restart", restart)
+            saved.notes["seconds"] = time.monotonic() - began
+            checkpoint.save(saved)
+
     with computing():
+        progress = Progress(scenario.filter.model_runs(), unit="pass")
+        for done in driver.method.passes(lambda: schedule.stops(0, problem)):
+            progress.update(done)
+            save_if_due()
+        step = int(driver.method.step)
+        progress = Progress(schedule.end, step)
         for cycle in driver.run(schedule.stops(step + driver.is_analysed, problem)):
             if (step := int(cycle.stop.step)) == schedule.last_observed:
                 restart = driver.restart()
             progress.update(step)
-            if checkpoint and checkpoint.is_due():
-                saved = driver.checkpoint().with_part("restart", restart)
-                saved.notes["seconds"] = time.monotonic() - began
-                checkpoint.save(saved)
+            save_if_due()
         run = with_restart(Labels.of(data).added_to(driver.result()), restart)
     run.attrs |= {"wall_seconds": round(time.monotonic() - began, 2)}
     run.attrs["truth"] = _subject(scenario, data, run)

@@ -4,19 +4,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.random import Generator
 from numpy.typing import NDArray
 
-from enkfpaper.base.arrays import Array, Indices, stream
+from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.files import settings_of
 from enkfpaper.base.progress import logger
 from enkfpaper.base.restart import RESTART
 from enkfpaper.stages.coverage import coverage, coverage_in_words
+from enkfpaper.stages.ensemble_scores import crps, ranks, weighted_crps, weighted_ranks
 from enkfpaper.stages.layout import variable
 
-TIE = 1e-13  # Relative. A component that is known exactly still picks up some rounding.
 CARRIED = [  # From the run, unchanged.
-    *("spread", "largest_norm", "innovation_ratio", "log_likelihood"),
+    *("spread", "largest_norm", "innovation_ratio", "log_likelihood", "effective_size"),
     *("parameter_mean", "parameter_spread", "smoothed_mean", "smoothed_spread"),
 ]
 
@@ -42,36 +41,24 @@ def error_name(scores: xr.Dataset) -> str:
     return "member_relative_error" if continuous else "relative_error"
 
 
-def crps(members: Array, truth: Array) -> Array:
-    """mean |x - truth| - mean |x - x'| / 2 over the members along axis 1, by sorting."""
-    size = members.shape[1]
-    weights = (2 * np.arange(size) + 1 - size) / size**2
-    pairs = np.einsum("k,tkc->tc", weights, np.sort(members, axis=1))
-    errors = members - truth[:, None]
-    return np.abs(errors, out=errors).mean(axis=1) - pairs
-
-
-def ranks(members: Array, truth: Array, rng: Generator) -> Indices:
-    """How many of the (n, K, c) members lie below the (n, c) truth. Ties are broken at random."""
-    rounding = TIE * np.abs(truth)
-    below = np.count_nonzero(members < (truth - rounding)[:, None], axis=1)
-    not_above = np.count_nonzero(members <= (truth + rounding)[:, None], axis=1)
-    return rng.integers(below, not_above + 1)
-
-
 def score(run: xr.Dataset, truth: xr.Dataset | None) -> xr.Dataset:
     """With no truth, only the spread and the innovations can be scored."""
-    if "innovation" in run and (is_blank := np.isnan(run["innovation_variance"].to_numpy())).any():
+    if (
+        "innovation" in run
+        and (is_blank := np.isnan(run["innovation"].to_numpy()).all(axis=1)).any()
+    ):
         run = run.isel(analysis_time=~is_blank)
     scores: dict[str, Any] = {name: run[name] for name in CARRIED if name in run}
     if "innovation" in run:
         scores["analysis_time"] = run["analysis_time"]
-        innovation, expected = run.variables["innovation"], run.variables["innovation_variance"]
+        innovation = run.variables["innovation"]
         scores |= {
             "innovation_mean": _named(innovation.mean("observed"), "over the observed components"),
             "innovation_rms": _named((innovation**2).mean("observed") ** 0.5, "as measured"),
-            "expected_innovation_rms": _named(expected**0.5, "from H (C + A) Hᵀ and the noise"),
         }
+    if "innovation_variance" in run:
+        expected = run.variables["innovation_variance"] ** 0.5
+        scores["expected_innovation_rms"] = _named(expected, "from H (C + A) Hᵀ and the noise")
     if (shares := coverage(run)) is not None:
         scores["coverage"] = shares.assign_coords(run["observed"].coords)
         logger.info("%s", coverage_in_words(xr.Dataset({"coverage": shares})))
@@ -113,11 +100,16 @@ def _calibration(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
     values = true.sel(time=times).to_numpy()[:, run["sampled"].to_numpy()]
     late = in_second_half(run["sample_time"], run)
     rng = stream(settings_of(run)["seed"], "rank ties")
-    below = ranks(members[late], values[late], rng)
+    if "sample_weights" in run:
+        weights = run["sample_weights"].to_numpy()
+        below = weighted_ranks(members[late], weights[late], values[late], rng)
+        distances = weighted_crps(members, weights, values)
+    else:
+        below, distances = ranks(members[late], values[late], rng), crps(members, values)
     counts = np.bincount(below.ravel(), minlength=members.shape[1] + 1)
     return {
         "sample_time": run.variables["sample_time"],
-        "crps": variable("sample_time", crps(members, values).mean(axis=1), "mean over components"),
+        "crps": variable("sample_time", distances.mean(axis=1), "mean over components"),
         "rank": variable("rank", np.arange(len(counts)), "members below the truth"),
         "rank_counts": variable("rank", counts, "over the second half of the run"),
     }

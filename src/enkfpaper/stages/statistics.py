@@ -39,7 +39,9 @@ def of_parameters(states: Sequence[State], size: int, priors: Mapping[str, Prior
     found = np.array(
         [
             [
-                prior.moments(state.members[:, i], state.mean[i], state.variances[i])
+                prior.moments(
+                    state.members[:, i], state.mean[i], state.variances[i], state.log_weights
+                )
                 for i, prior in enumerate(priors.values(), start=size)
             ]
             for state in states
@@ -94,12 +96,14 @@ def of_rejections(cycles: Sequence[Cycle], count: int) -> NDArray[np.bool_]:
     return np.array([np.zeros(count, bool) if mask is None else mask.any(axis=0) for mask in masks])
 
 
-def of_predictions(predictions: Sequence[Prediction | None], noise: Array, levels: Array) -> Array:
-    """The (n, levels, p) quantiles of measurements whose noise has these (n, p) variances."""
-    quantiles = np.full((len(noise), len(levels), noise.shape[1]), np.nan)
+def of_predictions(
+    predictions: Sequence[Prediction | None], noise: Array | None, levels: Array, count: int
+) -> Array:
+    """The (n, levels, count) quantiles of measurements, with any noise of (n, count) variances."""
+    quantiles = np.full((len(predictions), len(levels), count), np.nan)
     known = {i: prediction for i, prediction in enumerate(predictions) if prediction is not None}
     if known:
         rows, states = list(known), [prediction.state for prediction in known.values()]
-        variances = noise[rows] + _inflations(list(known.values()))
+        variances = None if noise is None else noise[rows] + _inflations(list(known.values()))
         quantiles[rows] = states[0].quantiles(states, levels, variances)
     return quantiles

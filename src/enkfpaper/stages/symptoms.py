@@ -15,10 +15,11 @@ LARGEST_RATIO = 2.0  # Innovations this many times too large, beyond chance, are
 FAR_OFF = 8.0  # Standard deviations, which no single innovation reaches by chance.
 OFTEN = 0.05  # As a share of the values.
 OFTEN_CLIPPED = 0.2
+FEW_PARTICLES = 10
 
 
 def warn_of_symptoms(run: xr.Dataset) -> None:
-    for message in _clipping(run):
+    for message in (*_clipping(run), *_collapse(run)):
         warn(message)
     if "innovation_ratio" not in run:
         return
@@ -99,4 +100,26 @@ def _clipping(run: xr.Dataset) -> Iterator[str]:
             f"bounds moved {shares.max():.0%} of the values of {component_names(run)[int(index)]} "
             f"in the {('forecasts', 'analyses')[stage]}, which biases its mean and narrows its "
             "spread; check them and the units, lower its noise, or filter its logarithm"
+        )
+
+
+def _collapse(run: xr.Dataset) -> Iterator[str]:
+    """Of a particle filter: all the weight on a few members, or all the members copies of a few."""
+    if "effective_size" not in run:
+        return
+    sizes, count = run["effective_size"].to_numpy(), run.sizes["member"]
+    fewest = min(FEW_PARTICLES, max(2, count / 100))
+    if (is_few := sizes < fewest).any():
+        yield (
+            f"the particles collapsed: the effective sample size was below {fewest:.3g} at "
+            f"{is_few.sum():,} of {len(sizes):,} analyses, first at t = "
+            f"{run['analysis_time'].to_numpy()[is_few][0]:g}, so the spread and the likelihood are "
+            "unreliable; add members, jitter or model_noise, or use an ensemble Kalman filter"
+        )
+        return
+    distinct = len(np.unique(run["final_ensemble"].to_numpy(), axis=0))
+    if run.attrs.get("resamplings") and distinct < 3 * fewest < count:
+        yield (
+            f"the particles collapsed: only {distinct} of the {count:,} differ, as resampling "
+            "makes copies; add members, jitter or model_noise"
         )

@@ -7,6 +7,7 @@ VARIABLES = {
     "spread": ("time", "the root mean square of component_spread"),
     "quantiles": ("time quantile component", "of the state"),
     "predicted": ("time quantile observed", "of a measurement, given the earlier ones"),
+    "predicted_without_noise": ("time quantile observed", "of H u, given the earlier data"),
     "largest_norm": ("time", "the largest norm of a member"),
     "plotted_members": ("time plotted_member plotted", "the components that the figure shows"),
     "prior_mean": ("analysis_time component", "the estimate just before the analysis"),
@@ -24,8 +25,10 @@ VARIABLES = {
     "clipped_in_forecast": ("component", "the share of the forecasts' values that bounds moved"),
     "clipped_in_analysis": ("component", "the share of the analyses' values that bounds moved"),
     "sample": ("sample_time member sampled", "members, for ranks and CRPS"),
+    "sample_weights": ("sample_time member", "their weights"),
     "measured": ("row observed", "the data, in their own units"),
     "final_ensemble": ("member component", "the members at the end"),
+    "final_weights": ("member", "their weights"),
 }
 
 # The recorder keeps the step of each entry along these dimensions.

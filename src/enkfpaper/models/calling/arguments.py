@@ -1,9 +1,13 @@
 """What each argument of a user's function gets, beyond the state."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError
 
 
 class Arguments(NamedTuple):
@@ -24,3 +28,10 @@ class Arguments(NamedTuple):
             keywords.update(dict.fromkeys(self.times, time))
             keywords.update(zip(self.inputs, inputs.tolist(), strict=True))
         return keywords
+
+    def inputs_among(self, known: Mapping[str, float], function: str) -> Array:
+        """The (m,) values of its own. NaN stands for one that an `OnlineFilter` was not given."""
+        for name in self.inputs:
+            if math.isnan(known[name]):
+                raise ConfigError(f"{function} needs the input {name}; give it as {name}=")
+        return np.array([known[name] for name in self.inputs])

@@ -20,7 +20,7 @@ class InputRows(NamedTuple):
     def covering(self, known: Inputs, start: int, end: int, dt: float) -> Inputs:
         """`known` with the rows that bear on the steps from `start` to `end`.
 
-        It may hold an earlier run's row at `start`, which serves if these data begin later.
+        It may hold an earlier run's rows. That at `start` serves if these data begin later.
         """
         first = max(0, int(self.steps.searchsorted(start, "right")) - 1)
         first = int(self.steps.searchsorted(self.steps[first]))
@@ -35,9 +35,11 @@ class InputRows(NamedTuple):
         self._check(steps, values, first)
         steps, distinct = np.unique(steps, return_index=True)
         inputs = known._replace(steps=steps, values=values[distinct])
-        if len(known.steps) and start < steps[0]:
-            inputs = inputs.with_row(start, known.values[0])
+        if start < steps[0] and start in known.steps:
+            inputs = inputs.with_row(start, known.row_at(start))
         self._check_ends(inputs, start, end, dt)
+        for step in known.steps[known.steps < start]:
+            inputs = inputs.with_row(step, known.row_at(step))
         return inputs
 
     def _check(self, steps: Array, values: Array, first: int) -> None:

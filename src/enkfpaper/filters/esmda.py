@@ -1,0 +1,138 @@
+"""The ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013)."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.saved import Saved
+from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
+from enkfpaper.filters.conditioning import Singular
+from enkfpaper.filters.ensemble_method import EnsembleMethod
+from enkfpaper.filters.likelihood import LOG_TWO_PI
+from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.screening import observation_near, screened
+
+SQUARE_ROOT = "Update by a square root. Otherwise each member gets its own perturbed data."
+
+
+class Update(NamedTuple):
+    members: Array  # (K, d)
+    # Of the m whitened values. Over all the iterations, it sums to that of the whole record.
+    log_evidence: float
+
+
+def damped_update(
+    members: Array, residuals: Array, iterations: int, divisor: int, perturbations: Array | None
+) -> Update:
+    """One of several, each with the noise's covariance multiplied by `iterations`.
+
+    `residuals` has the (K, m) data less each member's predictions, whitened. Any `perturbations`
+    are (K, m) standard normal numbers. No matrix has more than K rows.
+    """
+    residuals, count = residuals / math.sqrt(iterations), residuals.shape[1]
+    innovation = residuals.mean(axis=0)
+    singular = Singular.of((innovation - residuals) / math.sqrt(divisor))
+    if perturbations is None:
+        left = singular.weights(innovation[None]) / math.sqrt(divisor) + singular.shrinkage()
+    else:
+        left = singular.weights(residuals + perturbations) / math.sqrt(divisor)
+    right = (singular.left - singular.left.mean(axis=0)).T  # It takes off the members' mean.
+    if 2 * len(right) < len(members) or len(members) > members.shape[1]:
+        moved = members + left @ (right @ members)
+    else:  # One pass over the parameters.
+        moved = (np.eye(len(members)) + left @ right) @ members
+    along, growth = singular.right @ innovation, 1 + singular.values**2
+    squares = along**2 @ (1 / growth) + np.square(innovation - along @ singular.right).sum()
+    return Update(
+        moved, -float(squares + np.log(growth).sum() + count / iterations * LOG_TWO_PI) / 2
+    )
+
+
+class MultipleAssimilation(EnsembleSettings):
+    """ES-MDA: it fits the initial state and the parameters to the whole record at once."""
+
+    supports: ClassVar = ()
+    lacks: ClassVar = ("model_noise", "outlier_threshold", "stepping")
+    assumption: ClassVar = "A perfect model, whose whole run depends mildly on its start"
+    expense: ClassVar = "K × (`iterations` + 1) model runs"
+
+    members: int = Field(default=200, ge=2, description="K.")
+    covariance_divisor: Divisor = UNBIASED
+    iterations: int = Field(default=4, ge=1, description="How often the data are assimilated.")
+    square_root: bool = Field(default=True, description=SQUARE_ROOT)
+
+    def method_for(self, problem: Problem) -> "WholeRecordFit":
+        return WholeRecordFit(self, problem)
+
+    def model_runs(self) -> int:
+        return self.iterations + 1
+
+    def built_in_setting(self, key: str) -> object:
+        return "all" if key == "lag" else super().built_in_setting(key)
+
+
+class WholeRecordFit(EnsembleMethod):
+    """Its cycles are one last run of the fitted members, so each already knows all the data."""
+
+    def __init__(self, settings: MultipleAssimilation, problem: Problem) -> None:
+        super().__init__(settings, problem)
+        self.iterations, self.is_square_root = settings.iterations, settings.square_root
+        self.done, self.log_evidence, self.last_observed = 0, 0.0, -math.inf
+
+    def passes(self, stops: Callable[[], Iterable[Stop]]) -> Iterator[int]:
+        while self.done < self.iterations:
+            first = self.state
+            residuals, log_factor = self._residuals(stops())
+            perturbations = None
+            if not self.is_square_root:
+                perturbations = self.stream("perturbations").standard_normal(residuals.shape)
+            members, evidence = first.members, 0.0
+            if residuals.size:
+                members, evidence = damped_update(
+                    members, residuals, self.iterations, self.divisor, perturbations
+                )
+            self.state, self.step = self.within_bounds(first.with_members(members), ANALYSIS), 0
+            self.log_evidence += evidence + log_factor / self.iterations
+            self.done += 1
+            yield self.done
+
+    def _residuals(self, stops: Iterable[Stop]) -> tuple[Array, float]:
+        """Over the record: the whitened (K, m) residuals, and the whitener's log determinant."""
+        columns, log_factor = [np.empty((self.size, 0))], 0.0
+        for stop in stops:
+            if stop.observation is None:
+                continue
+            self.forecast(stop.step)
+            observation, self.last_observed = (
+                observation_near(stop, self.state, self.problem),
+                stop.step,
+            )
+            std = observation.variance**0.5
+            columns.append((observation.values - observation.of(self.state.members)) / std)
+            if not np.isfinite(columns[-1]).all():
+                raise self.failure(self.state, observation)
+            log_factor += observation.log_factor - len(observation.values) * math.log(std)
+        return np.hstack(columns), log_factor
+
+    def analyse(self, stop: Stop) -> Cycle:
+        """The likelihood does not split by time, so the last analysis has all of it."""
+        state, size = self.state, self.problem.dynamics.size
+        likelihood = self.log_evidence if stop.step == self.last_observed else 0.0
+        smoothed = Smoothed(state.mean[None, :size], state.variances[None, :size])
+        stop = screened(stop, state, self.problem)
+        return Cycle(
+            stop, state, state, math.nan if stop.observation is None else likelihood, smoothed
+        )
+
+    def save(self) -> Saved:
+        own = {key: getattr(self, key) for key in ("done", "log_evidence", "last_observed")}
+        return super().save().with_part("fit", Saved(own, {}))
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        vars(self).update(saved.part("fit").notes)

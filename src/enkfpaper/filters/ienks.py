@@ -1,0 +1,140 @@
+"""The iterative ensemble Kalman smoother (Bocquet and Sakov 2014), in its square-root form."""
+
+import math
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from enkfpaper.base.arrays import Array, identity
+from enkfpaper.base.saved import Saved
+from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
+from enkfpaper.filters.conditioning import Singular
+from enkfpaper.filters.ensemble_method import EnsembleMethod
+from enkfpaper.filters.likelihood import log_likelihood
+from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.screening import observation_near, screened
+from enkfpaper.filters.states import Ensemble, State
+from enkfpaper.models.dynamics import Step
+
+TOLERANCE = 1e-4  # Of a step, in the prior's standard deviations.
+
+
+class IterativeSmoother(KalmanEnsembleSettings):
+    """The iterative smoother: it reruns the model from `window` analyses ago, until that fits."""
+
+    lacks: ClassVar = ("model_noise", "moved_members")
+    assumption: ClassVar = "A perfect model, and a Gaussian distribution one window earlier"
+    expense: ClassVar = "K × `window` × up to `iterations` + 1 model runs"
+
+    covariance_divisor: Divisor = UNBIASED
+    window: int = Field(default=1, ge=1, description="How many analyses back it starts.")
+    iterations: int = Field(default=10, ge=1, description="The most Gauss-Newton steps.")
+
+    def method_for(self, problem: Problem) -> "GaussNewton":
+        return GaussNewton(self, problem)
+
+    def model_runs(self) -> int:
+        return 1 + self.window * self.iterations
+
+    def built_in_setting(self, key: str) -> object:
+        return self.window if key == "lag" else super().built_in_setting(key)
+
+
+class GaussNewton(EnsembleMethod):
+    """`state` is always `first`, the ensemble at the start of the window, run on to the present."""
+
+    diagnostics: ClassVar = {"iterations": "the Gauss-Newton steps taken"}
+    safe_ratio = 1e7  # The anomalies are divided by the transform that shrank them.
+
+    def __init__(self, settings: IterativeSmoother, problem: Problem) -> None:
+        super().__init__(settings, problem)
+        self.length, self.iterations = settings.window, settings.iterations
+        self.first: State | None = None
+        self.stops: list[Step] = []  # Those of the window, oldest first.
+        self.ages: list[int] = []  # The analyses since each.
+
+    @property
+    def window(self) -> int:
+        return len(self.stops)
+
+    @property
+    def oldest_step(self) -> Step:
+        return self.stops[0] if self.stops else self.step
+
+    def analyse(self, stop: Stop) -> Cycle:
+        prior = self.state
+        stop = screened(stop, prior, self.problem)
+        first, is_observed = self.first or prior, stop.observation is not None
+        self.stops = [*self.stops, self.step]
+        self.ages = [age + is_observed for age in self.ages] + [0]
+        if (observation := stop.observation) is None:
+            self.first = first
+            return Cycle(stop, prior, prior)
+        with self.analysing(prior, observation):
+            likelihood = log_likelihood(prior, prior.through(observation), observation, 0.0)
+            smoothed, count = self._minimise(first, stop)
+        smoothed = self.within_bounds(smoothed, ANALYSIS)
+        done = sum(age >= self.length for age in self.ages)
+        final = self._estimates(smoothed, self.stops[:done]) if done else None
+        reshaped = self.inflated(self.rotated(smoothed)[0], first)
+        self.first = self._run(reshaped, self.stops[0], self.stops[done])
+        self.stops, self.ages = self.stops[done:], self.ages[done:]
+        self.state = self._run(self.first, self.stops[0], self.step)
+        return Cycle(stop, prior, self.state, likelihood, final, {"iterations": count})
+
+    def _minimise(self, first: State, stop: Stop) -> tuple[State, int]:
+        """The members m + (w + T_k) A at the start of the window, and the steps that took."""
+        anomalies, n, now = first.members - first.mean, self.divisor, self.state
+        weights, inverse = np.zeros(self.size), identity(self.size)  # w, and T^-1.
+        for count in range(1, self.iterations + 1):
+            observation = observation_near(stop, now, self.problem)
+            predicted, std = now.through(observation), observation.variance**0.5
+            sensitivity = inverse @ (predicted.members - predicted.mean) / std
+            left, values, right = Singular.of(sensitivity)
+            # The Gauss-Newton step, within and across the span of what is observed.
+            along, innovation = (
+                left.T @ weights,
+                right @ (observation.values - predicted.mean) / std,
+            )
+            step = left @ (values * (innovation + values * along) / (n + values**2)) - weights
+            weights, growth = weights + step, np.sqrt(1 + values**2 / n)
+            shrunk = anomalies + (left * (1 / growth - 1)) @ (left.T @ anomalies)
+            smoothed = first.with_members(first.mean + weights @ anomalies + shrunk)
+            if count == self.iterations or math.sqrt(n * (step @ step)) < TOLERANCE:
+                break
+            inverse = identity(self.size) + (left * (growth - 1)) @ left.T
+            now = self._run(self.within_bounds(smoothed, None), self.stops[0], self.step)
+        return smoothed, count
+
+    def _run(self, state: State, start: Step, end: Step) -> State:
+        if start != end:
+            state = state.with_members(self.problem.dynamics.advance(state.members, start, end))
+        if not state.is_bounded():
+            raise self.blow_up()
+        return state
+
+    def _estimates(self, state: State, stops: list[Step]) -> Smoothed:
+        """From the ensemble at the first of those stops."""
+        states = [state]
+        for start, end in pairwise(stops):
+            states.append(self._run(states[-1], start, end))
+        size = self.problem.dynamics.size
+        means, variances = np.array([(s.mean, s.variances) for s in states]).swapaxes(0, 1)
+        return Smoothed(means[:, :size], variances[:, :size])
+
+    def smooth_window(self) -> Smoothed | None:
+        return None if self.first is None else self._estimates(self.first, self.stops)
+
+    def save(self) -> Saved:
+        first: dict[str, Array] = {} if self.first is None else {"first": self.first.members}
+        own = Saved({"stops": self.stops, "ages": self.ages}, first)
+        return super().save().with_part("smoother", own)
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        notes, arrays = saved.part("smoother")
+        self.stops, self.ages = notes["stops"], notes["ages"]
+        self.first = Ensemble(arrays["first"], self.divisor) if arrays else None

@@ -1,0 +1,132 @@
+"""The bootstrap particle filter, with systematic resampling and jitter."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.base.errors import DivergenceError
+from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
+from enkfpaper.filters.ensemble_method import EnsembleMethod
+from enkfpaper.filters.method import ANALYSIS, Cycle, Stop
+from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.screening import screened
+from enkfpaper.filters.states import Ensemble
+from enkfpaper.models.dynamics import Step
+
+DEGENERATE = 1e-10  # If all but this much weight is on one particle, it has no covariance.
+
+
+class Particle(EnsembleSettings):
+    """The bootstrap particle filter: it weights its members, and never moves them to the data."""
+
+    supports: ClassVar = ("log_density",)
+    lacks: ClassVar = ("outside_model",)  # Resampling would reorder members that the user holds.
+    assumption: ClassVar = "Nothing of the distributions, but few observed directions"
+    expense: ClassVar = "K model runs, with K in the hundreds or thousands"
+
+    members: int = Field(default=1000, ge=2, description="K.")
+    covariance_divisor: Divisor = UNBIASED
+    resample_below: float = Field(
+        default=0.3,
+        ge=0,
+        le=1,
+        description="Resample once the effective sample size is at most this share of K.",
+    )
+    jitter: float = Field(
+        default=1,
+        ge=0,
+        description="Copies get noise of the weighted covariance, times (this × K^(-1/(d + 4)))².",
+    )
+
+    def method_for(self, problem: Problem) -> "Bootstrap":
+        return Bootstrap(self, problem)
+
+
+def effective_size(log_weights: Array) -> float:
+    weights = np.exp(log_weights)
+    return float(1 / (weights @ weights))
+
+
+def systematic(weights: Array, offset: float) -> Indices:
+    """The ascending parents of K children, for (K,) weights and one uniform number."""
+    ends = weights.cumsum()
+    points = (offset + np.arange(len(weights))) * (ends[-1] / len(weights))
+    return np.minimum(ends.searchsorted(points, "right"), np.flatnonzero(weights)[-1])
+
+
+class Bootstrap(EnsembleMethod):
+    """It resamples just before it moves on, so that an analysis is recorded with its weights."""
+
+    diagnostics: ClassVar = {"effective_size": "1 over the sum of the squared weights"}
+
+    safe_ratio = math.inf
+
+    def __init__(self, settings: Particle, problem: Problem) -> None:
+        super().__init__(settings, problem)
+        self.threshold = settings.resample_below * self.size
+        self.bandwidth = settings.jitter * self.size ** (-1 / (problem.dynamics.dimension + 4))
+        self.equal = np.full(self.size, -math.log(self.size))
+        self.counts["resamplings"] = 0
+
+    def start(self) -> None:
+        super().start()
+        self.state = Ensemble(self.state.members, self.divisor, self.equal)
+
+    @property
+    def log_weights(self) -> Array:
+        assert self.state.log_weights is not None
+        return self.state.log_weights
+
+    def forecast(self, step: Step) -> None:
+        is_uneven = step > self.step and not np.array_equal(self.log_weights, self.equal)
+        if is_uneven and effective_size(self.log_weights) <= self.threshold:
+            self._resample()
+        super().forecast(step)
+
+    def _resample(self) -> None:
+        weights, rng = np.exp(self.log_weights), self.stream("resampling")
+        parents = systematic(weights, rng.random())
+        members = self.state.members[parents]
+        if self.bandwidth:
+            is_copy = np.bincount(parents, minlength=self.size)[parents] > 1
+            root = self.bandwidth * self._covariance_root(weights)
+            members[is_copy] += rng.standard_normal((is_copy.sum(), len(root))) @ root
+        self.counts["resamplings"] += 1
+        self.state = self.within_bounds(Ensemble(members, self.divisor, self.equal), ANALYSIS)
+
+    def _covariance_root(self, weights: Array) -> Array:
+        """(at most d, d), unbiased for these weights."""
+        if 1 - weights.max() < DEGENERATE:
+            weights = np.exp(self.equal)
+        anomalies = self.state.members - weights @ self.state.members
+        rows = anomalies * np.sqrt(weights / (1 - weights @ weights))[:, None]
+        return np.asarray(np.linalg.qr(rows, mode="r"))
+
+    def analyse(self, stop: Stop) -> Cycle:
+        prior = self.state
+        stop = screened(stop, prior, self.problem)
+        if (observation := stop.observation) is None or stop.rows is None:
+            return Cycle(stop, prior, prior)
+        observations, members = self.problem.observations_at(self.step), prior.members
+        if observations.density is None:
+            densities = observations.log_densities(members, observation)
+        else:
+            moment, predicted = (
+                (self.step, self.problem.dynamics.inputs),
+                observations.operator(members),
+            )
+            densities = observations.density(*moment, stop.rows.values, predicted, members)
+        joint = self.log_weights + densities
+        if math.isnan(largest := joint.max()):
+            raise self.failure(prior, observation)
+        if not math.isfinite(largest):
+            fix = "The data are impossible for every particle. Widen the start or model_noise."
+            raise DivergenceError("the filter", self.step * self.problem.dynamics.dt, fix)
+        joint -= largest
+        total = math.log(np.exp(joint).sum())
+        self.state = Ensemble(prior.members, self.divisor, joint - total)
+        size = {"effective_size": effective_size(self.log_weights)}
+        return Cycle(stop, prior, self.state, largest + total, diagnostics=size)
