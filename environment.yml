@@ -17,6 +17,7 @@ dependencies:
   - scipy>=1.14
   - snakemake>=9.27
   - threadpoolctl>=3.5
+  - tqdm>=4.66.3
   - xarray>=2025.1
   - hypothesis>=6.100
   - pytest>=8.0

@@ -190,10 +190,10 @@ def test_a_checkpoint_resumes_to_the_same_bits_and_only_its_own_job(tmp_path, ca
     assert "resuming from the checkpoint at step 7" in caplog.text
     xr.testing.assert_equal(resumed, whole)
     assert resumed.implicit_steps == whole.implicit_steps > 0
-    assert Checkpoint(path, "other", 0).load() is None
+    assert Checkpoint(path, "other", 0).load("restart") is None
     saved = checkpoint_of(path)
     saved.write_bytes(saved.read_bytes()[:-100])
-    assert Checkpoint(path, "mine", 0).load() is None
+    assert Checkpoint(path, "mine", 0).load("restart") is None
 
 
 @pytest.mark.parametrize(

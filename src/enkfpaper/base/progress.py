@@ -1,4 +1,4 @@
-"""The log: warnings, and now and then how far a long loop has come."""
+"""The log: warnings, and how far a long loop has come."""
 
 import logging
 import sys
@@ -6,10 +6,15 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Self
 
 logger = logging.getLogger("enkfpaper")
 logger.addHandler(logging.NullHandler())  # Outside the workflow, Python's warnings do the telling.
 SECONDS_BETWEEN_REPORTS = 10
+SECONDS_BEFORE_A_BAR = 2
+
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 class EnkfWarning(UserWarning):
@@ -17,21 +22,66 @@ class EnkfWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    logger.warning(message)
-    warnings.warn(message, EnkfWarning, stacklevel=2)
+    if not _is_quiet.get():
+        logger.warning(message)
+        warnings.warn(message, EnkfWarning, stacklevel=2)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For trial runs, whose warnings are not about the result."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
+def _is_watched() -> bool:
+    """In a terminal or a notebook, unless the log is shown there already."""
+    is_interactive = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+    return bool(is_interactive) and not logger.isEnabledFor(logging.INFO)
 
 
 class Progress:
-    def __init__(self, steps: int, start: int = 0, unit: str = "step") -> None:
-        self.steps, self.start, self.unit = steps, start, unit
-        self.began = self.reported = time.monotonic()
+    """A bar for someone who is watching, and otherwise a line in the log now and then."""
 
-    def update(self, step: int) -> None:
+    def __init__(self, total: int | None, start: int = 0, unit: str = "step") -> None:
+        self.total, self.start, self.unit = total, start, unit
+        self.began = time.monotonic()
+        self.has_bar = _is_watched()
+        self.due = self.began + (SECONDS_BEFORE_A_BAR if self.has_bar else SECONDS_BETWEEN_REPORTS)
+        self.bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def update(self, done: int, note: str = "") -> None:
         now = time.monotonic()
-        if now - self.reported >= SECONDS_BETWEEN_REPORTS and step > self.start:
-            self.reported = now
-            left = (now - self.began) * (self.steps - step) / (step - self.start)
-            logger.info("%s %d of %d, about %.0f s to go", self.unit, step, self.steps, left)
+        if now < self.due or done <= self.start or _is_quiet.get():
+            return
+        if self.has_bar:
+            self._draw(done, note)
+            self.due = now + 0.2
+            return
+        self.due = now + SECONDS_BETWEEN_REPORTS
+        if self.total is None:
+            logger.info("%s %d; %s", self.unit, done, note)
+        else:
+            left = (now - self.began) * (self.total - done) / (done - self.start)
+            logger.info("%s %d of %d, about %.0f s to go", self.unit, done, self.total, left)
+
+    def _draw(self, done: int, note: str) -> None:
+        if self.bar is None:
+            from tqdm import tqdm
+
+            self.bar = tqdm(total=self.total, initial=done, unit=f" {self.unit}", leave=False)
+        self.bar.set_postfix_str(note, refresh=False)
+        self.bar.update(done - self.bar.n)
 
 
 @contextmanager

@@ -2,12 +2,16 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from enkfpaper.base.numbers import Matrix, Sizes
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.models.bounds import BoundsSetting
 from enkfpaper.models.inputs import InputsSetting, Interpolation
+
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, str) else value
 
 
 class Run(Settings):
@@ -36,6 +40,9 @@ class Run(Settings):
     input_interpolation: Interpolation = optional(
         "previous",
         "Between rows an input has the `previous` row's value, the `next` one's, or is `linear`.",
+    )
+    tune: Annotated[list[str], BeforeValidator(_as_list)] | None = optional(
+        None, "Settings such as `model_noise`, to fit by maximum likelihood before the run."
     )
 
 

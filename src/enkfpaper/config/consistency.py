@@ -12,6 +12,7 @@ from enkfpaper.config.cost import run_cost, truth_cost
 from enkfpaper.config.doubts import warn_of_doubts
 from enkfpaper.config.driving import check_inputs, for_trials
 from enkfpaper.config.scenario import Built, Scenario
+from enkfpaper.config.tuning import tunables
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.probe import probe_filter
 from enkfpaper.models.coarse_noise import warn_of_coarse_noise
@@ -54,6 +55,7 @@ def resolve(
         scenario.filter.check_problem(problem)
         if scenario.initial.resume is not None and "stepping" in scenario.filter.lacks:
             raise ConfigError("takes a whole record at once, so has no initial.resume; remove that")
+    tunables(scenario)
     if probe:
         probe_user_code(scenario)
         warn_of_doubts(scenario)

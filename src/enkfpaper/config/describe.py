@@ -1,7 +1,13 @@
 """A scenario's settings in a line of words, for titles, legends and captions."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from enkfpaper.base.files import settings_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 NAMES = {
     "navier_stokes": "Navier-Stokes",
@@ -84,3 +90,30 @@ def describe(settings: Mapping[str, Any]) -> str:
             noise = f"noise by {_short(density)}"
         parts += [describe_inflation(settings), noise]
     return ", ".join([*parts, describe_observations(settings), f"seed {settings['seed']}"])
+
+
+def tuned_values(result: "xr.Dataset") -> dict[str, float]:
+    """By the names in `tune`, of which a list's entries have their own."""
+    if "tuned_value" not in result:
+        return {}
+    names, values = (result[key].to_numpy().tolist() for key in ("setting", "tuned_value"))
+    return dict(zip(names, values, strict=True))
+
+
+def tuned_in_words(result: "xr.Dataset") -> str:
+    parts = []
+    for name, value in tuned_values(result).items():
+        error = result["tuned_std"].sel(setting=name).item()
+        doubt = "(on a boundary)" if math.isnan(error) else "(not determined)"
+        parts.append(f"{name} = {value:.5g} {f'± {error:.2g}' if math.isfinite(error) else doubt}")
+    return f"tuned {', '.join(parts)}" if parts else ""
+
+
+def describe_result(result: "xr.Dataset") -> str:
+    """A result stores the settings as they were given; this tells what the filter ran with."""
+    settings = settings_of(result)
+    for name, value in tuned_values(result).items():
+        block, _, key = name.rpartition(".")
+        if key in (holder := settings[block] if block else settings):
+            holder[key] = float(f"{value:.4g}")
+    return "; ".join(filter(None, [describe(settings), tuned_in_words(result)]))

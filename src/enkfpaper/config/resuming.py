@@ -4,15 +4,20 @@ Noises, inflations, a model's constants and what is recorded may all change from
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from enkfpaper.base.digests import digest
 from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.base.files import settings_of
+from enkfpaper.base.progress import warn
 from enkfpaper.base.restart import opened, restart_of
+from enkfpaper.config.describe import tuned_values
 from enkfpaper.config.initial import Initial
-from enkfpaper.config.layering import Tree
+from enkfpaper.config.layering import Tree, flatten
 from enkfpaper.config.scenario import Scenario
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FIXED = {
     "filter": ("members", "covariance_divisor", "lag", "climatology", "window", "rotate"),
@@ -76,6 +81,7 @@ def check_resume(scenario: Scenario) -> None:
                     "the same, or start anew with initial.members"
                 )
         _check_initial(scenario.initial, notes["initial"])
+        _warn_of_tuning(scenario, run)
         time = notes["step"] * scenario.model.dt
         if scenario.duration is not None and (
             scenario.steps < notes["step"]
@@ -101,3 +107,16 @@ def _check_initial(initial: Initial, first: dict[str, str]) -> None:
                 f"initial.{key} is not what the saved run started from, and would have no "
                 "effect; remove it"
             )
+
+
+def _warn_of_tuning(scenario: Scenario, run: "xr.Dataset") -> None:
+    """A config that was only given `resume` would drop the tuned values in silence."""
+    if not (tuned := tuned_values(run)):
+        return
+    then, now = dict(flatten(settings_of(run))), dict(flatten(scenario.settings()))
+    keys = {name.partition("[")[0] for name in tuned if not name.startswith("initial.")}
+    values = ", ".join(f"{name} = {value:.6g}" for name, value in tuned.items())
+    if scenario.tune:
+        warn(f"tune fits the new rows alone; to go on with the saved run's values, set {values}")
+    elif any(then.get(key) == now.get(key) for key in keys):
+        warn(f"the saved run was tuned, and this one has its starting values; set {values}")

@@ -35,6 +35,7 @@ from enkfpaper.observing.user_operator import Function
 
 TRUTH_KEYS = ("seed", "duration", "horizon", "model", "model_noise", "model_covariance", "bounds")
 USUAL_QUANTILES = [0.05, 0.5, 0.95]
+TRIALS_PER_SETTING = 50  # Roughly, when it is tuned.
 
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
 
@@ -68,6 +69,7 @@ class Scenario:
     bounds: Any  # As they were set; `limits` has them as arrays.
     inputs: dict[str, str] | None  # The column of the data for each argument.
     input_interpolation: str
+    tune: list[str] | None  # config/tuning.py knows what they name.
     model: Model  # The truth's.
     forecast_model: Model  # The filter's: the same object, unless the config says otherwise.
     filter: Filter
@@ -139,7 +141,7 @@ class Scenario:
     @property
     def model_runs(self) -> int:
         """About how often the filter takes each step."""
-        return self.filter.model_runs()
+        return self.filter.model_runs() * (1 + TRIALS_PER_SETTING * len(self.tune or ()))
 
     @property
     def quantile_levels(self) -> list[float]:
@@ -281,6 +283,7 @@ class Scenario:
             "estimate": {name: prior.dump() for name, prior in self.estimate.items()},
             "bounds": self.bounds,
             "inputs": self.inputs,
+            "tune": self.tune,
         }
         if self.inputs or whole:
             optional["input_interpolation"] = self.input_interpolation

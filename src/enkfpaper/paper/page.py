@@ -5,9 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from enkfpaper.base.files import settings_of
 from enkfpaper.base.tables import Section, markdown
-from enkfpaper.config.describe import describe
+from enkfpaper.config.describe import describe_result
 from enkfpaper.paper.claims import Claims
 from enkfpaper.paper.figures import ACCURATE, FIGURES, INACCURATE
 from enkfpaper.paper.theory import CHECKS
@@ -78,7 +77,8 @@ def _verdict(claim: Claim) -> tuple[str, str]:
 
 
 def _paragraphs(scores: xr.Dataset) -> list[str]:
-    texts = [describe(settings_of(scores)), coverage_in_words(scores)]
+    texts = [describe_result(scores), coverage_in_words(scores)]
+    texts += scores.attrs.get("tuning_doubts", "").splitlines()
     return [text for text in texts if text]
 
 
@@ -122,7 +122,7 @@ def claims_html(
         if key.startswith("sweeps/")
     ]
 
-    runs = [[name, describe(settings_of(data)), data.wall_seconds] for name, data in scores.items()]
+    runs = [[name, describe_result(data), data.wall_seconds] for name, data in scores.items()]
     runs += [[name, CHECKS[name].title, data.wall_seconds] for name, data in theory.items()]
     times = Section(
         "Settings and run times",

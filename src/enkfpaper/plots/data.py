@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.files import settings_of
-from enkfpaper.config.describe import describe
+from enkfpaper.config.describe import describe_result
 from enkfpaper.plots import style
 from enkfpaper.plots.style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, along
 from enkfpaper.stages.coverage import beside_the_band, coverage_in_words
@@ -37,7 +37,7 @@ def data_figure(title: str, run: xr.Dataset, scores: xr.Dataset) -> Figure:
     panels = len(drawings)
     columns = 2 if panels > (4 if inputs else 3) else 1
     rows = -(-panels // columns)
-    lines = [title, describe(settings_of(run)), coverage_in_words(scores)]
+    lines = [title, describe_result(run), coverage_in_words(scores)]
     figure = style.new_figure("\n".join(lines), height=3.6 + 1.6 * rows)
     heights = [1.0] * rows
     if inputs and columns == 1:

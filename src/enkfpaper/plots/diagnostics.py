@@ -5,8 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from enkfpaper.base.files import settings_of
-from enkfpaper.config.describe import describe
+from enkfpaper.config.describe import describe_result
 from enkfpaper.plots.style import BLUE, VERMILION, along, label_time, log_scale, new_figure, panels
 
 MEASURED = {"color": BLUE}
@@ -85,7 +84,7 @@ def diagnostics_figure(title: str, scores: xr.Dataset) -> Figure:
     drawers = [draw for needed, draw in PANELS.items() if needed in scores]
     columns = 2 if len(drawers) == 4 else 3
     height = 0.5 + 2.5 * -(-len(drawers) // columns)
-    figure = new_figure(f"Diagnostics. {title}\n{describe(settings_of(scores))}", height, width=8.4)
+    figure = new_figure(f"Diagnostics. {title}\n{describe_result(scores)}", height, width=8.4)
     for axes, draw in zip(panels(figure, len(drawers), columns), drawers, strict=True):
         draw(axes, scores)
         if not axes.get_xlabel():

@@ -4,7 +4,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from enkfpaper.base.files import settings_of
-from enkfpaper.config.describe import describe
+from enkfpaper.config.describe import describe_result
 from enkfpaper.plots import style
 
 
@@ -12,7 +12,7 @@ def parameters_figure(title: str, run: xr.Dataset) -> Figure:
     settings, names = settings_of(run), run["parameter"].to_numpy().tolist()
     true = settings["model"]
     same_equation = settings.get("forecast_model", true)["name"] == true["name"]
-    heading = f"Estimated parameters. {title}\n{describe(settings)}"
+    heading = f"Estimated parameters. {title}\n{describe_result(run)}"
     figure = style.new_figure(heading, height=1.2 + 2 * -(-len(names) // 2))
     for axes, name in zip(style.panels(figure, len(names), 2), names, strict=True):
         mean, spread = (run[f"parameter_{key}"].sel(parameter=name) for key in ("mean", "spread"))

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from enkfpaper.base.files import settings_of
-from enkfpaper.config.describe import describe
+from enkfpaper.config.describe import describe_result
 from enkfpaper.plots import style
 from enkfpaper.plots.data import data_figure, draw_spread, shade_forecast
 from enkfpaper.plots.style import BLUE, GREEN, GREY, SKY, VERMILION, along
@@ -30,7 +30,7 @@ def scenario_figure(
     count = run.sizes["plotted"]
     columns = 2 if count % 2 == 0 else 1
     height = 6.8 if count > 2 else 5
-    figure = style.new_figure(f"{title}\n{describe(settings_of(run))}", height)
+    figure = style.new_figure(f"{title}\n{describe_result(run)}", height)
     grid = figure.add_gridspec(count // columns + 1, columns)
     shown = None if truth is None else truth.sel(time=run["time"]).load()
     for i, component in enumerate(run["plotted"].to_numpy()):

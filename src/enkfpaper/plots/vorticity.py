@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from enkfpaper.base.files import settings_of
-from enkfpaper.config.describe import describe
+from enkfpaper.config.describe import describe_result
 from enkfpaper.models.navier_stokes import NavierStokes
 from enkfpaper.plots import style
 
@@ -14,7 +14,7 @@ def vorticity_figure(title: str, run: xr.Dataset, truth: xr.Dataset) -> Figure:
     settings = settings_of(run)
     model = NavierStokes(grid=settings["model"]["grid"], forcing=0)
     true, estimate = model.to_vorticity([truth["truth"][-1], run["mean"][-1]])
-    heading = f"{title}: vorticity at t = {float(run['time'][-1]):g}\n{describe(settings)}"
+    heading = f"{title}: vorticity at t = {float(run['time'][-1]):g}\n{describe_result(run)}"
     figure = style.new_figure(heading, height=3.9)
     row = style.panels(figure, 3, 3, sharey=True)
     half_cell = 1 / model.grid

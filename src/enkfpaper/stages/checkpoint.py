@@ -22,18 +22,26 @@ class Checkpoint:
         """`fingerprint` must change with the settings, the code and the observations."""
         self.path, self.fingerprint, self.seconds = checkpoint_of(output), fingerprint, seconds
         self.saved = time.monotonic()
+        self.parts: dict[str, Saved] = {}  # Of earlier stages. They go into every save.
 
     def is_due(self) -> bool:
         return time.monotonic() - self.saved >= self.seconds
 
     def save(self, saved: Saved) -> None:
+        for name, part in self.parts.items():
+            saved = saved.with_part(name, part)
         content: dict[str, Any] = {"fingerprint": self.fingerprint, "notes": saved.text()}
         content |= saved.arrays
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, **content)
         self.saved = time.monotonic()
 
-    def load(self) -> Saved | None:
+    def load(self, part: str) -> Saved | None:
+        """All that was saved, if that has this part."""
+        saved = self._read()
+        return saved if saved and part in saved.notes else None
+
+    def _read(self) -> Saved | None:
         try:
             with self.path.open("rb") as stream, np.load(stream) as file:
                 if file["fingerprint"] != self.fingerprint:

@@ -12,7 +12,7 @@ from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.resuming import initial_digests
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import FORECAST, Cycle, Stop
+from enkfpaper.filters.method import FORECAST, Cycle, Method, Stop
 from enkfpaper.filters.problem import Problem, Start
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.recorder import Recorder
@@ -25,6 +25,19 @@ def computing() -> Iterator[None]:
     """Around all work of a driver. An overflow is reported by the method, once and with its fix."""
     with one_blas_thread(), np.errstate(all="ignore"):
         yield
+
+
+def started_method(scenario: Scenario, problem: Problem, earlier: EarlierRun | None) -> Method:
+    """At time 0, or where the earlier run stopped."""
+    if earlier:
+        start = Start(earlier.saved.arrays["start_mean"], earlier.saved.arrays["start_std"])
+        method = scenario.filter.method_for(problem._replace(start=start))
+        method.restore(earlier.saved)
+    else:
+        method = scenario.filter.method_for(problem)
+        method.start()
+        method.state = method.within_bounds(method.state, FORECAST)
+    return method
 
 
 class Driver:
@@ -43,15 +56,10 @@ class Driver:
         self.is_analysed = False  # Whether the cycle at the present step has ended.
         self.initial = initial_digests(scenario.initial)
         if earlier:
-            start = Start(earlier.saved.arrays["start_mean"], earlier.saved.arrays["start_std"])
-            problem, self.initial = problem._replace(start=start), earlier.saved.notes["initial"]
+            self.initial = earlier.saved.notes["initial"]
+            self._take_notes(earlier.saved)
         with computing():
-            self.method = scenario.filter.method_for(problem)
-            if earlier:
-                self._restore(earlier.saved)
-            else:
-                self.method.start()
-                self.method.state = self.method.within_bounds(self.method.state, FORECAST)
+            self.method = started_method(scenario, problem, earlier)
             retention = Retention.of(scenario, len(self.method.state.members), recorded, history)
             self.recorder = Recorder(scenario, self.method, retention)
         if earlier:
@@ -107,7 +115,8 @@ class Driver:
         return self._save().with_part("recorder", self.recorder.save())
 
     def return_to(self, checkpoint: Saved) -> None:
-        self._restore(checkpoint)
+        self.method.restore(checkpoint)
+        self._take_notes(checkpoint)
         self.recorder.restore(checkpoint.part("recorder"))
 
     def _save(self) -> Saved:
@@ -115,7 +124,6 @@ class Driver:
         own = {"log_likelihood": self.log_likelihood, "is_analysed": self.is_analysed}
         return Saved(notes | own, arrays)
 
-    def _restore(self, saved: Saved) -> None:
-        self.method.restore(saved)
+    def _take_notes(self, saved: Saved) -> None:
         self.log_likelihood = saved.notes["log_likelihood"]
         self.is_analysed = saved.notes["is_analysed"]

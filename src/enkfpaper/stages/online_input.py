@@ -42,6 +42,8 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
     model = settings.get("model", {})
     if model is None or (isinstance(model, Mapping) and model.get("name", "") is None):
         settings["model"] = _outside_model(model or {}, settings)
+    if settings.get("tune"):
+        raise ConfigError("tune needs a whole record; tune with assimilate, and give its values")
     scenario = resolve(settings)
     if "stepping" in scenario.filter.lacks:
         raise ConfigError(f"filter {_name(scenario)} takes a whole record at once; use assimilate")

@@ -31,13 +31,31 @@ def run_filter(
     if scenario.duration is None:
         reached = earlier.saved.notes["step"] if earlier else 0
         scenario = ending_at(scenario, data["step"].to_numpy().max(initial=max(1, reached)))
+    tuned, found = scenario, xr.Dataset()
+    if scenario.tune:
+        from enkfpaper.stages.tuning.fit import fit  # SciPy's optimisers are slow to load.
+
+        tuned, data, found = fit(scenario, data, earlier, threads, checkpoint)
+    run = _filtered(tuned, data, earlier, threads, checkpoint, began)
+    run = run.assign(found.variables).assign_attrs(found.attrs, truth=_subject(scenario, data, run))
+    return stamped(run, "run", scenario.settings())
+
+
+def _filtered(
+    scenario: Scenario,
+    data: xr.Dataset,
+    earlier: EarlierRun | None,
+    threads: int,
+    checkpoint: Checkpoint | None,
+    began: float,
+) -> xr.Dataset:
     schedule = Schedule(scenario, data, earlier)
     mean, std = data["initial_mean"].to_numpy(), data["initial_std"].to_numpy()
     problem = scenario.problem(mean, std, threads, inputs_of(data, scenario), len(schedule.steps))
     driver = Driver(scenario, problem, earlier, schedule.recorded)
     # A later run goes on from the last observation, and not from the forecast beyond it.
     restart = driver.restart()
-    if checkpoint and (saved := checkpoint.load()):
+    if checkpoint and (saved := checkpoint.load("restart")):
         driver.return_to(saved)
         restart, began = saved.part("restart"), began - saved.notes["seconds"]
         logger.info("resuming from the checkpoint at step %d", driver.method.step)
@@ -49,23 +67,22 @@ def run_filter(
             checkpoint.save(saved)
 
     with computing():
-        progress = Progress(scenario.filter.model_runs(), unit="pass")
-        for done in driver.method.passes(lambda: schedule.stops(0, problem)):
-            progress.update(done)
-            save_if_due()
+        with Progress(scenario.filter.model_runs(), unit="pass") as progress:
+            for done in driver.method.passes(lambda: schedule.stops(0, problem)):
+                progress.update(done)
+                save_if_due()
         step = int(driver.method.step)
-        progress = Progress(schedule.end, step)
-        for cycle in driver.run(schedule.stops(step + driver.is_analysed, problem)):
-            if (step := int(cycle.stop.step)) == schedule.last_observed:
-                restart = driver.restart()
-            progress.update(step)
-            save_if_due()
+        with Progress(schedule.end, step) as progress:
+            for cycle in driver.run(schedule.stops(step + driver.is_analysed, problem)):
+                if (step := int(cycle.stop.step)) == schedule.last_observed:
+                    restart = driver.restart()
+                progress.update(step)
+                save_if_due()
         run = with_restart(Labels.of(data).added_to(driver.result()), restart)
     run.attrs |= {"wall_seconds": round(time.monotonic() - began, 2)}
-    run.attrs["truth"] = _subject(scenario, data, run)
     if scenario.horizon:
         run.attrs["forecast_from"] = float(model_times(scenario.model, schedule.last_observed))
-    return stamped(run, "run", scenario.settings())
+    return run
 
 
 def _subject(scenario: Scenario, data: xr.Dataset, run: xr.Dataset) -> str:

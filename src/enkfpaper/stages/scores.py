@@ -17,6 +17,7 @@ from enkfpaper.stages.layout import variable
 CARRIED = [  # From the run, unchanged.
     *("spread", "largest_norm", "innovation_ratio", "log_likelihood", "effective_size"),
     *("parameter_mean", "parameter_spread", "smoothed_mean", "smoothed_spread"),
+    *("tuned_value", "tuned_std"),
 ]
 
 

@@ -20,8 +20,7 @@ def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | No
     """The (steps + 1, d) states from time 0 on."""
     states = np.empty((steps + 1, dynamics.dimension))
     states[0] = start
-    progress = Progress(steps)
-    with np.errstate(all="ignore"), blaming("the truth"):
+    with np.errstate(all="ignore"), blaming("the truth"), Progress(steps) as progress:
         for step in range(1, steps + 1):
             state = states[step] = dynamics.advance(states[step - 1], step - 1, step, rng)
             if not math.isfinite(state @ state):

@@ -1,0 +1,193 @@
+"""The settings that `tune` names, and a scenario with other values for them."""
+
+import dataclasses
+import math
+import re
+from typing import Any, NamedTuple
+
+from enkfpaper.base.errors import ConfigError, brief, suggest, within
+from enkfpaper.base.registry import changed
+from enkfpaper.base.settings import Settings
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.parameters import real_settings
+
+MOST = 20  # Numbers. A search without derivatives is hopeless for more.
+WIDEST = 1e6  # The search ends this factor, or this many first steps, from the start.
+OF_THE_START = ("centre", "member_std", "member_factor")
+# Never negative, whether one number or a list.
+SIZES = (
+    "model_noise",
+    "observations.noise",
+    "filter.additive_inflation",
+    "initial.member_std",
+)
+
+
+class Tunable(NamedTuple):
+    """One number. The search moves it in steps, which are factors if it is positive."""
+
+    key: str  # Such as observations.noise.
+    entry: int | None  # Its index, in a list.
+    start: float
+    is_positive: bool
+    low: float
+    high: float
+
+    @property
+    def name(self) -> str:
+        return self.key if self.entry is None else f"{self.key}[{self.entry}]"
+
+    @property
+    def step(self) -> float:
+        """The size of the search's first move."""
+        if self.key == "filter.multiplicative_inflation":
+            return 0.03
+        return math.log(2) if self.is_positive else abs(self.start) / 10 or 0.1
+
+    def value(self, position: float) -> float:
+        """At this many steps from the start."""
+        change = self.step * position
+        value = self.start * math.exp(change) if self.is_positive else self.start + change
+        return float(min(max(value, self.low), self.high))
+
+    def slope(self, position: float) -> float:
+        """The derivative of `value`."""
+        return self.step * self.value(position) if self.is_positive else self.step
+
+    def limits(self) -> tuple[float, float]:
+        """The range of the search, in steps."""
+        if self.is_positive:
+            low, high = max(self.low / self.start, 1 / WIDEST), min(self.high / self.start, WIDEST)
+            return math.log(low) / self.step, math.log(high) / self.step
+        low, high = (self.low - self.start) / self.step, (self.high - self.start) / self.step
+        return max(low, -WIDEST), min(high, WIDEST)
+
+
+def tunables(scenario: Scenario) -> list[Tunable]:
+    """A list stands for each of its entries; those that are 0 and cannot be negative stay so."""
+    if not scenario.tune:
+        return []
+    _check_likelihood(scenario)
+    found: dict[str, Tunable] = {}
+    for name in scenario.tune:
+        with within(f"tune = {name}: "):
+            found |= {tunable.name: tunable for tunable in _named(scenario, name)}
+    if len(found) > MOST:
+        raise ConfigError(
+            f"tune = {brief(scenario.tune)} is {len(found)} numbers, and the limit is {MOST}; give "
+            "one value in place of a list, or name some entries, as in model_noise[0]"
+        )
+    return list(found.values())
+
+
+def _check_likelihood(scenario: Scenario) -> None:
+    observations = scenario.observations
+    if observations.continuous:
+        raise ConfigError("tune: continuous time has no likelihood; use discrete time")
+    if observations.kind == "none":
+        raise ConfigError("tune: nothing is observed, so there is no likelihood; remove it")
+    if observations.outlier_threshold is not None:
+        raise ConfigError(
+            "tune cannot be combined with observations.outlier_threshold, as leaving values out "
+            "would raise the likelihood; make the bad values gaps, or tune without the threshold"
+        )
+
+
+def _block(scenario: Scenario, key: str) -> Any:
+    """That which holds the setting. A model's constants are those of the filter's model."""
+    block = key.partition(".")[0]
+    return getattr(scenario, "forecast_model" if block == "model" else block)
+
+
+def _candidates(scenario: Scenario) -> dict[str, Any]:
+    """The present value of each setting that can be tuned."""
+    model, method = scenario.forecast_model, scenario.filter
+    fields = type(method).model_fields
+    keys = [
+        "observations.noise",
+        *(f"initial.{key}" for key in OF_THE_START),
+        *(f"filter.{key}" for key in fields if isinstance(getattr(method, key), float)),
+        "filter.additive_inflation",
+        *(f"model.{key}" for key in real_settings(model)),
+    ]
+    values = {key: getattr(_block(scenario, key), key.partition(".")[2]) for key in keys}
+    return {"model_noise": scenario.model_noise} | values
+
+
+def _why_not(scenario: Scenario, key: str) -> str | None:
+    """For a setting that has no bearing on this scenario's likelihood."""
+    block, _, name = key.partition(".")
+    observations = scenario.observations
+    if key == "model_noise" and "model_noise" in scenario.filter.lacks:
+        return "this filter assumes a model without noise"
+    if key == "observations.noise":
+        for other in ("covariance", "noise_columns", "log_density"):
+            if getattr(observations, other) is not None:
+                return f"observations.{other} takes its place"
+    if block == "model" and name in scenario.estimate:
+        return "it is also in estimate"
+    if block == "model" and name in scenario.input_names:
+        return "it is an input"
+    if block == "initial" and scenario.initial.resume is not None:
+        return "a resumed run starts from its saved state"
+    if key == "initial.centre" and scenario.has_truth:
+        return "it belongs to the truth"
+    return None
+
+
+def _named(scenario: Scenario, name: str) -> list[Tunable]:
+    parts = re.fullmatch(r"(?:forecast_(?=model\.))?(.*?)(?:\[(\d+)\])?", name.strip(), re.S)
+    assert parts is not None
+    key, candidates = parts[1], _candidates(scenario)
+    if key not in candidates:
+        raise ConfigError(f"it is no real-valued setting here; {suggest(key, candidates)}")
+    if reason := _why_not(scenario, key):
+        raise ConfigError(f"{reason}; take it out of tune")
+    if (given := candidates[key]) is None:
+        raise ConfigError(f"it has no value to start from; set {key}")
+    entries: dict[int | None, float] = {None: given}
+    if isinstance(given, list):
+        entries = dict(enumerate(given))
+    if parts[2] is not None:
+        if (index := int(parts[2])) not in entries:
+            raise ConfigError(f"{key} = {brief(given)} has no such entry; indices count from 0")
+        entries = {index: entries[index]}
+    low, high = _range(scenario, key)
+    if low >= 0 and not any(entries.values()):
+        raise ConfigError(f"it is 0, and the search goes by factors; set {key} to a rough guess")
+    return [
+        Tunable(key, index, float(start), low >= 0, low, high)
+        for index, start in entries.items()
+        if start or low < 0
+    ]
+
+
+def _range(scenario: Scenario, key: str) -> tuple[float, float]:
+    """As the setting's declaration gives it."""
+    if key in SIZES:
+        return 0, math.inf
+    low, high = -math.inf, math.inf
+    for rule in type(_block(scenario, key)).model_fields[key.partition(".")[2]].metadata:
+        low = getattr(rule, "ge", getattr(rule, "gt", low))
+        high = getattr(rule, "le", getattr(rule, "lt", high))
+    return low, high
+
+
+def with_values(scenario: Scenario, values: dict[Tunable, float]) -> Scenario:
+    """Only the filter's side changes: a truth is what the given settings made it."""
+    settings, present = dict[str, Any](), _candidates(scenario)
+    for tunable, value in values.items():
+        if tunable.entry is None:
+            settings[tunable.key] = value
+        else:
+            settings.setdefault(tunable.key, list(present[tunable.key]))[tunable.entry] = value
+
+    parts = {"model_noise": settings.get("model_noise", scenario.model_noise)}
+    for block in ("observations", "initial", "filter", "model"):
+        own = {k.partition(".")[2]: v for k, v in settings.items() if k.startswith(f"{block}.")}
+        if own:
+            old: Settings = _block(scenario, block)
+            parts["forecast_model" if block == "model" else block] = changed(old, own)
+    if scenario.model is scenario.forecast_model and not scenario.has_truth:
+        parts["model"] = parts.get("forecast_model", scenario.model)
+    return dataclasses.replace(scenario, **parts)

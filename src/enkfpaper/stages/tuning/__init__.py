@@ -1,0 +1,1 @@
+"""Maximum likelihood over some of a scenario's settings, before its run."""

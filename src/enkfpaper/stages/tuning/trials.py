@@ -1,0 +1,107 @@
+"""The log-likelihood of the data at trial values of the tuned settings."""
+
+import dataclasses
+import math
+
+import numpy as np
+import xarray as xr
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import EnkfError, FileError
+from enkfpaper.base.progress import Progress, logger, quietly
+from enkfpaper.base.registry import is_ours
+from enkfpaper.base.saved import Saved
+from enkfpaper.config.scenario import Scenario
+from enkfpaper.config.tuning import Tunable, with_values
+from enkfpaper.stages.checkpoint import Checkpoint
+from enkfpaper.stages.driver import computing, started_method
+from enkfpaper.stages.earlier_run import EarlierRun
+from enkfpaper.stages.observations import inputs_of
+from enkfpaper.stages.schedule import Schedule
+
+PART = "tuning"  # Of a checkpoint.
+
+
+def with_own_start(data: xr.Dataset, scenario: Scenario) -> xr.Dataset:
+    """The observations, with the initial distribution that these settings give."""
+    law = scenario.law
+    mean = data["initial_mean"].to_numpy() if scenario.has_truth else np.asarray(law.centre)
+    start = scenario.initial.start(mean, np.asarray(law.member_std))
+    own = {"initial_mean": start.mean, "initial_std": start.std}
+    return data.assign({name: data.variables[name].copy(data=own[name]) for name in own})
+
+
+@dataclasses.dataclass
+class Trials:
+    """Each runs the filter from the same seed, and records nothing."""
+
+    scenario: Scenario
+    tunables: list[Tunable]
+    data: xr.Dataset
+    earlier: EarlierRun | None
+    threads: int
+    checkpoint: Checkpoint | None
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self.schedule = Schedule(self.scenario, self.data, self.earlier)
+        self.inputs = inputs_of(self.data, self.scenario)
+        self.known: dict[tuple[float, ...], float] = {}
+        self.first_failure: EnkfError | None = None
+        if is_ours(type(method := self.scenario.filter)) and getattr(method, "lag", None):
+            # A smoother has no bearing on the likelihood.
+            self.scenario = dataclasses.replace(self.scenario, filter=method.replace(lag=None))
+        # The search is deterministic, so it retraces the saved trials at no cost.
+        if self.checkpoint and (saved := self.checkpoint.load(PART)):
+            rows = saved.part(PART).arrays["trials"].tolist()
+            self.known = {tuple(row[:-1]): row[-1] for row in rows}
+            logger.info("resuming from the checkpoint after %d trials", len(rows))
+            self._hand_to_checkpoint()
+
+    def values(self, point: Array) -> dict[Tunable, float]:
+        return {t: t.value(position) for t, position in zip(self.tunables, point, strict=True)}
+
+    def __call__(self, point: Array) -> float:
+        values = self.values(point)
+        if (key := tuple(values.values())) not in self.known:
+            self.known[key] = self._attempt(values)
+            best = f"the best log-likelihood is {max(self.known.values()):.3f}"
+            self.progress.update(len(self.known), best)
+            self._hand_to_checkpoint()
+        return self.known[key]
+
+    def _hand_to_checkpoint(self) -> None:
+        if self.checkpoint:
+            rows = np.array([[*key, value] for key, value in self.known.items()])
+            self.checkpoint.parts[PART] = Saved({}, {"trials": rows})
+            if self.checkpoint.is_due():
+                self.checkpoint.save(Saved({}, {}))
+
+    def _attempt(self, values: dict[Tunable, float]) -> float:
+        try:
+            with quietly(), computing():
+                total = self._log_likelihood(with_values(self.scenario, values))
+        except FileError:
+            raise
+        except EnkfError as error:
+            self.first_failure = self.first_failure or error
+            return -math.inf
+        return total if math.isfinite(total) else -math.inf
+
+    def _log_likelihood(self, scenario: Scenario) -> float:
+        schedule, law = self.schedule, scenario.law
+        mean = self.data["initial_mean"].to_numpy() if scenario.has_truth else law.centre
+        analyses = len(schedule.steps)
+        problem = scenario.problem(mean, law.member_std, self.threads, self.inputs, analyses)
+        scenario.filter.check_problem(problem)
+        method = started_method(scenario, problem, self.earlier)
+        for _ in method.passes(lambda: schedule.stops(0, problem)):
+            pass
+        first = int(method.step) + bool(self.earlier and self.earlier.saved.notes["is_analysed"])
+        total = 0.0
+        for cycle in method.cycles(schedule.stops(first, problem)):
+            if cycle.stop.observation is not None:
+                total += cycle.log_likelihood
+            if cycle.stop.step >= schedule.last_observed:
+                break
+        return total
