@@ -14,6 +14,7 @@ from enkfpaper.models.lorenz96 import Lorenz96
 from enkfpaper.models.navier_stokes import NavierStokes
 from enkfpaper.observing.observation import Observation
 from enkfpaper.plots.notebook import plot
+from enkfpaper.stages.calibration.calibrate import calibrate
 from enkfpaper.stages.experiment import assimilate, twin_experiment
 from enkfpaper.stages.frames import to_frame
 from enkfpaper.stages.online import OnlineFilter
@@ -29,6 +30,7 @@ __all__ = [
     "Observation",
     "OnlineFilter",
     "assimilate",
+    "calibrate",
     "open_result",
     "plot",
     "snakefile",

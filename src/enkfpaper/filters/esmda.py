@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
@@ -15,6 +16,7 @@ from enkfpaper.filters.ensemble_method import EnsembleMethod
 from enkfpaper.filters.likelihood import LOG_TWO_PI
 from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
 from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.reshaping import mixed
 from enkfpaper.filters.screening import observation_near, screened
 
 SQUARE_ROOT = "Update by a square root. Otherwise each member gets its own perturbed data."
@@ -53,6 +55,18 @@ def damped_update(
     )
 
 
+def iterate(
+    settings: "MultipleAssimilation", done: int, members: Array, residuals: Array, rng: Generator
+) -> Update:
+    """The next iteration, with the arrays of `damped_update`."""
+    noise = None if settings.square_root else rng.standard_normal(residuals.shape)
+    update = damped_update(members, residuals, settings.iterations, settings._divisor, noise)
+    if not settings.square_root or done + 1 == settings.iterations:
+        return update
+    # Repeated square roots leave a few members far out, which then make up most of the spread.
+    return update._replace(members=mixed(update.members, rng))
+
+
 class MultipleAssimilation(EnsembleSettings):
     """ES-MDA: it fits the initial state and the parameters to the whole record at once."""
 
@@ -81,21 +95,17 @@ class WholeRecordFit(EnsembleMethod):
 
     def __init__(self, settings: MultipleAssimilation, problem: Problem) -> None:
         super().__init__(settings, problem)
-        self.iterations, self.is_square_root = settings.iterations, settings.square_root
+        self.settings, self.iterations = settings, settings.iterations
         self.done, self.log_evidence, self.last_observed = 0, 0.0, -math.inf
 
     def passes(self, stops: Callable[[], Iterable[Stop]]) -> Iterator[int]:
         while self.done < self.iterations:
             first = self.state
             residuals, log_factor = self._residuals(stops())
-            perturbations = None
-            if not self.is_square_root:
-                perturbations = self.stream("perturbations").standard_normal(residuals.shape)
             members, evidence = first.members, 0.0
             if residuals.size:
-                members, evidence = damped_update(
-                    members, residuals, self.iterations, self.divisor, perturbations
-                )
+                rng = self.stream("perturbations")
+                members, evidence = iterate(self.settings, self.done, members, residuals, rng)
             self.state, self.step = self.within_bounds(first.with_members(members), ANALYSIS), 0
             self.log_evidence += evidence + log_factor / self.iterations
             self.done += 1

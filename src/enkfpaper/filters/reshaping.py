@@ -37,6 +37,16 @@ def rotated(state: State, rotation: Array) -> State:
     return state.with_members(state.mean + rotation @ (state.members - state.mean))
 
 
+def mixed(members: Array, rng: Generator) -> Array:
+    """The (K, d) members after a random rotation, which for small d needs no (K, K) matrix."""
+    (count, size), mean = members.shape, members.mean(axis=0)
+    if size >= count - 1:
+        return mean + random_rotation(count, rng) @ (members - mean)
+    normal = rng.standard_normal((count, size))
+    basis = np.linalg.qr(normal - normal.mean(axis=0))[0]
+    return mean + basis @ np.linalg.qr(members - mean, mode="r")
+
+
 class RotatedTransform(NamedTuple):
     """An analysis and then a rotation, which a smoother must do to the past as well."""
 

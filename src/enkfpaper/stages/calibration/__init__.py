@@ -1,0 +1,1 @@
+"""ES-MDA for any function from parameters to predictions, with no state and no time."""

@@ -1,0 +1,77 @@
+"""The public function."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from enkfpaper.base.files import stamped
+from enkfpaper.config.blocks import Run
+from enkfpaper.filters.esmda import MultipleAssimilation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def calibrate(
+    function: Callable[..., Any],
+    values: ArrayLike,
+    noise: ArrayLike | None = None,
+    *,
+    estimate: Mapping[str, Any],
+    covariance: ArrayLike | None = None,
+    members: int = 200,
+    iterations: int = 4,
+    square_root: bool = True,
+    seed: int = 0,
+) -> "xr.Dataset":
+    """Fit a function's parameters to measured values, by ES-MDA (Emerick and Reynolds 2013).
+
+    Parameters
+    ----------
+    function : callable
+        It gets one member's parameters by name, and returns a vector like `values`.
+    values : array_like
+        The measurements, with NaN for a gap.
+    noise : float or array_like
+        Their standard deviation, or one for each.
+    estimate : dict
+        Each parameter's prior: ``mean`` and ``std``, ``median`` and ``log_std``, or ``low`` and
+        ``high``. With arrays in place of numbers, the parameter is an array of that shape.
+    covariance : array_like, optional
+        The full covariance of the noise, in place of `noise`.
+    members, iterations : int
+        The function is called ``members * (iterations + 1)`` times.
+    square_root : bool
+        If false, each member gets its own perturbed values, as in the original method.
+    seed : int
+        The root of the random streams.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``parameter_mean``, ``parameter_spread`` and ``parameter_members`` describe the posterior.
+        ``misfit`` is the members' root mean square residual over the noise, before the first
+        iteration and after each; it should end near 1. It also has ``prior_members``,
+        ``predicted_members`` and ``measured``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> t = np.arange(10.0)
+    >>> prior = {"k": {"median": 1, "log_std": 1}}
+    >>> fit = calibrate(lambda k: np.exp(-k * t), np.exp(-0.3 * t), 0.01, estimate=prior)
+    >>> round(fit["parameter_mean"].item(), 1)
+    0.3
+    """
+    from enkfpaper.stages.calibration.fit import fit
+    from enkfpaper.stages.calibration.measurements import Measurements
+    from enkfpaper.stages.calibration.predictions import Predictions
+    from enkfpaper.stages.calibration.priors import parameters_of
+
+    settings = MultipleAssimilation(members=members, iterations=iterations, square_root=square_root)
+    seed, measurements = Run(seed=seed).seed, Measurements(values, noise, covariance)
+    predictions = Predictions(function, parameters_of(estimate), measurements)
+    result = fit(predictions, measurements, settings, seed)
+    used = {key: getattr(settings, key) for key in ("members", "iterations", "square_root")}
+    return stamped(result, "calibration", {"function": predictions.name, "seed": seed, **used})
