@@ -97,7 +97,70 @@ def forgiving(t, y):
         return [0.0, 0.0]
 
 
+def differenced(t, y):
+    d = np.append(y, 1.0)
+    d[1:] -= d[:-1]
+    return d[1:]
+
+
+def mirrored(t, y):
+    own = y.copy()
+    backwards = own[::-1]
+    own += backwards
+    return own
+
+
+def into_itself(t, y):
+    own = 1 * y
+    return np.add(own, own.reshape(2)[::-1], own)
+
+
+def accumulated(t, y):
+    rates = np.zeros_like(y)
+    rates[1:] += y[:-1]
+    rates -= 2 * rates[::-1]
+    rates += np.roll(rates, 1)
+    own = y.copy()
+    own[:1] *= y[1:]
+    return rates + own
+
+
+def test_updates_in_place_compile_where_nothing_overlaps():
+    assert (compiled_quietly(accumulated) == stepped(accumulated, compile=False)).all()
+
+
+@pytest.mark.parametrize("compile", [True, False])
+def test_max_does_not_hide_a_domain_error(compile):
+    with pytest.raises(EnkfError, match="member 1 at t = 0"):
+        stepped(lambda t, y: [max(0.0, math.sqrt(y[0] - 2)), 1.0], compile=compile)
+
+
+def test_a_driven_function_that_mixes_its_members_is_warned_of():
+    model = {"name": lambda t, y, rain: rain - y.mean() * y, "size": 1, "vectorized": True}
+    with pytest.warns(UserWarning, match="another result among others"):
+        OnlineFilter(model=model, inputs=["rain"], observations={"noise": 1})
+
+
+def test_bounds_do_not_hide_an_unstable_step():
+    model = {"name": lambda t, y: 50 * (1 - y), "names": ["store"]}
+    settings = {"bounds": [0, None], "initial": {"truth_std": 1}}
+    with pytest.warns(UserWarning, match="bounds can hide that the step is unstable"):
+        resolve(settings | {"model": model | {"dt": 0.1}})
+    with warnings.catch_warnings(action="error"):
+        resolve(settings | {"model": model | {"dt": 0.01}})
+
+
+def test_an_input_in_the_wrong_place_is_pointed_to_the_right_one():
+    model = {"name": lambda t, y, rain: rain - y, "size": 1}
+    with pytest.raises(EnkfError, match=r"model\.rain: missing; .* inputs"):
+        OnlineFilter(model=model)
+    online = OnlineFilter(model=model, inputs=["rain"], observations={"columns": ["level"]})
+    with pytest.raises(EnkfError, match="as a keyword, rain="):
+        online.update({"level": 1, "rain": 2})
+
+
 SETTINGS = {"rate": 2}
+SINGLE = np.float32(0.1)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +174,10 @@ SETTINGS = {"rate": 2}
         (lambda t, y: np.polyval([1, 2], y), "polyval"),
         (counting(), "changes a variable"),
         (unset, "never set"),
+        (lambda t, y: y * ((y > 0) + (y > 2)), "truth values"),
+        (lambda t, y: [round(y[0] / 8, 2), 1.0], "decimal places"),
+        (lambda t, y: y * (SINGLE * 0.3), "float32"),
+        *((f, "in place from a part of itself") for f in (differenced, mirrored, into_itself)),
         (forgiving, "catches exceptions"),
     ],
 )

@@ -10,7 +10,7 @@ import numpy as np
 from enkfpaper.base.errors import ConfigError, within
 from enkfpaper.config.cost import run_cost, truth_cost
 from enkfpaper.config.doubts import warn_of_doubts
-from enkfpaper.config.driving import check_inputs, for_trials
+from enkfpaper.config.driving import check_inputs, for_trials, is_driven, try_driven
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.config.tuning import tunables
 from enkfpaper.filters import FILTERS
@@ -94,7 +94,8 @@ def probe_user_code(scenario: Scenario) -> None:
     centre, std = np.array(law.centre), np.maximum(law.truth_std, law.member_std)
     models = {id(scenario.forecast_model): "forecast_model", id(scenario.model): "model"}
     for key in models.values():
-        if (model := for_trials(getattr(scenario, key), scenario)) is None:
+        if is_driven(model := for_trials(getattr(scenario, key), scenario), scenario):
+            try_driven(model, scenario)
             continue
         with within(f"{key}: "):
             probe_model(model, centre, std, scenario.steps or MAX_STEPS, scenario.limits)

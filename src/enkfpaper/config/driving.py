@@ -1,7 +1,10 @@
 """Check that each input has a meaning: something takes it, and the filter can do with it."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from enkfpaper.base.arrays import stream
 from enkfpaper.base.errors import ConfigError, suggest
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import changed
@@ -9,6 +12,7 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.base import Model
 from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.parameters import real_settings
+from enkfpaper.models.probe import warn_if_members_mix
 
 
 def check_inputs(scenario: Scenario) -> None:
@@ -47,15 +51,28 @@ def check_inputs(scenario: Scenario) -> None:
             warn(f"model.{name} = {value} has no effect beside inputs.{name}; remove it")
 
 
-def for_trials(model: Model, scenario: Scenario) -> Model | None:
-    """With a value for each argument; None if that would take made-up inputs."""
+def is_driven(model: Model, scenario: Scenario) -> bool:
+    """Whether it is a function that takes inputs, and so cannot be tried without the data."""
+    return isinstance(model, FunctionModel) and bool({*scenario.input_names} & {*model.keywords})
+
+
+def for_trials(model: Model, scenario: Scenario) -> Model:
+    """With a value for each argument."""
     if not isinstance(model, FunctionModel):
         return model
-    if set(scenario.input_names) & set(model.keywords):
-        return None
-    unset = {
+    values = dict.fromkeys(scenario.input_names, 1.0) | {
         name: float(prior.values(np.array(prior.law()[0])))
         for name, prior in scenario.estimate.items()
-        if name in model.keywords and getattr(model, name) is None
     }
+    unset = {k: v for k, v in values.items() if k in model.keywords and getattr(model, k) is None}
     return changed(model, unset) if unset else model
+
+
+def try_driven(model: Model, scenario: Scenario) -> None:
+    """The inputs are made up, so a failure means nothing; but members must not mix on any."""
+    assert isinstance(model, FunctionModel)
+    centre = np.asarray(scenario.law.centre)
+    spread = np.maximum(scenario.law.member_std, 1)
+    states = centre + spread * np.abs(stream(0, "probe").standard_normal((5, len(centre))))
+    with suppress(Exception), np.errstate(all="ignore"):
+        warn_if_members_mix(model, scenario.limits.clip(states) if scenario.limits else states)

@@ -48,11 +48,14 @@ def _registered(
     Its arguments that are `supplied` from elsewhere need no value.
     """
     kind = registry.find(block["name"])
-    if issubclass(kind, FunctionModel) and (size := initial.size()):
-        block = {"size": size} | block
     if issubclass(kind, FunctionModel):
+        names = block.get("names") if "names" not in kind.keywords else None
+        if size := initial.size() or (isinstance(names, list) and len(names)):
+            block = {"size": size} | block
         needed = [key for key in kind.keywords if kind.model_fields[key].is_required()]
         block = {key: None for key in needed if key in supplied} | block
+        for key in (key for key in needed if key not in block and key != "size"):
+            raise ConfigError(f"{key}: missing; give it a value, or name it in inputs or estimate")
     is_instance = isinstance(block["name"], kind)
     if issubclass(kind, EnsembleSettings) and initial.members is not None and not is_instance:
         block = {"members": max(2, len(as_matrix(initial.members)))} | block

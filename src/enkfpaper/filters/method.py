@@ -172,7 +172,7 @@ class Method(ABC):
         """What to do about a blow-up."""
         cause = "the model's time step is unstable"
         if self.problem.observation_model.is_lognormal:
-            cause = f"H is not positive, which log-normal errors need, or {cause}"
+            cause = f"H is not positive (log-normal errors need bounds above 0), or {cause}"
         elif not self.problem.observation_model.operator.is_linear:
             cause = f"H is not finite or {cause}"
         return (

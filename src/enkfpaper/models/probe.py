@@ -81,9 +81,9 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
                 "random forcing, take it out of the model and set model_noise"
             )
         if isinstance(model, FunctionModel):
-            if option(model, "vectorized"):
-                function = function_stepping(model, Varying(), None, Workload()).function
-                function.warn_if_members_mix(0.0, states, np.empty((count, 0)), np.empty(0))
+            warn_if_members_mix(model, states)
+            if bounds is not None:
+                _warn_of_a_coarse_step(model, states, bounds)
             return
         mixes = _always(partial(_mixes, model, states, others))
         with suppress(Exception):  # That far out, a right model may fail.
@@ -100,6 +100,31 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
                     "take `steps` steps of dt, and if the equation has t in it, add a parameter "
                     "`time`"
                 )
+
+
+def warn_if_members_mix(model: FunctionModel, states: Array) -> None:
+    if option(model, "vectorized"):
+        function = function_stepping(model, Varying(), None, Workload()).function
+        function.warn_if_members_mix(0.0, states, np.empty((len(states), 0)), np.empty(0))
+
+
+def _warn_of_a_coarse_step(model: FunctionModel, states: Array, bounds: Bounds) -> None:
+    """Without bounds an unstable step blows up. With them it can stay finite, and wrong."""
+    if option(model, "kind") == "map" or option(model, "integrator") != "rk4":
+        return
+
+    def stepped(parts: int) -> Array:
+        finer = model.replace(dt=model.dt / parts)
+        stepping = function_stepping(finer, Varying(), bounds, Workload())
+        nothing = np.empty((len(states), 0))
+        return bounds.clip(stepping.move(nothing, states, 0.0, np.empty((parts, 3, 0))))
+
+    coarse, fine = stepped(1), stepped(8)
+    if (np.abs(coarse - fine) > 0.1 * np.abs([states, fine]).max(axis=(0, 1))).any():
+        warn(
+            f"one step of model.dt = {model.dt:g} is far from eight smaller ones, and bounds can "
+            "hide that the step is unstable; lower model.dt, or set model.integrator to lsoda"
+        )
 
 
 def _always(fault: Callable[[], bool]) -> bool:

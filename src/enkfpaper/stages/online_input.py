@@ -145,6 +145,8 @@ def _by_label(
     labelled: dict[str, Any], key: str, names: list[str] | None, scenario: Scenario
 ) -> list[Any] | None:
     """In the order of the settings; None if the labels are neither sensors' nor components'."""
+    for name in labelled.keys() & set(scenario.input_names) - set(names or ()):
+        raise ConfigError(f"{key} has the input {name}; give that as a keyword, {name}=...")
     if names:
         for name in labelled.keys() - set(names):
             raise ConfigError(f"{key} has no sensor {name}; {suggest(name, names)}")

@@ -12,7 +12,8 @@ import numpy as np
 
 from enkfpaper.models.calling import kernels
 from enkfpaper.models.calling.arguments import Arguments
-from enkfpaper.models.calling.numba_passes import ReturningTuples, refuse_other_arithmetic, store
+from enkfpaper.models.calling.differences import refuse_other_arithmetic
+from enkfpaper.models.calling.numba_passes import ReturningTuples, store
 from enkfpaper.models.calling.snapshot import (
     Snapshot,
     Uncompilable,

@@ -1,6 +1,5 @@
-"""Our additions to Numba: a result without an allocation, and no arithmetic unlike Python's."""
+"""Our additions to Numba: a result that needs no allocation."""
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,7 @@ from numba.core.ir_utils import build_definitions, find_callname, get_definition
 from numba.core.untyped_passes import IRProcessing
 from numba.extending import overload
 
-from enkfpaper.models.calling.snapshot import Uncompilable
-
 REAL = (types.Float, types.Integer, types.Boolean)
-WHOLE = (types.Integer, types.Boolean)
 
 
 def store(value: Any, out: Any) -> None:
@@ -109,28 +105,3 @@ class ReturningTuples(CompilerBase):  # type: ignore[misc]
         pipeline.add_pass_after(_ReturnTuples, IRProcessing)
         pipeline.finalize()
         return [pipeline]
-
-
-def refuse_other_arithmetic(dispatcher: Any, has_large_integer: bool) -> None:
-    """In Numba 10 ** -n is 0, integers overflow, and a variable that was never set is 0."""
-    for compiled in dispatcher.overloads.values():
-        notes = compiled.type_annotation
-        for block in notes.blocks.values():
-            if any(expression.op in ("null", "undef") for expression in block.find_exprs()):
-                raise Uncompilable("it may use a variable that was never set")
-        for expression in filter(lambda key: isinstance(key, ir.Expr), notes.calltypes):
-            operands: list[Any] = []
-            if expression.op in ("binop", "inplace_binop"):
-                operation, operands = expression.fn, [expression.lhs, expression.rhs]
-            elif expression.op == "call":
-                operation = getattr(notes.typemap[expression.func.name], "typing_key", None)
-                operands = expression.args
-            kinds = [notes.typemap[operand.name] for operand in operands]
-            if len(kinds) != 2 or not all(isinstance(kind, WHOLE) for kind in kinds):
-                continue
-            if operation in (pow, operator.pow, operator.ipow):
-                raise Uncompilable("it takes a power of an integer; write 10.0 in place of 10")
-            if operation in (operator.mul, operator.imul) and has_large_integer:
-                raise Uncompilable("it multiplies large integers; write them with a decimal point")
-            if operation is operator.add and all(isinstance(k, types.Boolean) for k in kinds):
-                raise Uncompilable("it adds two truth values")

@@ -4,6 +4,7 @@ So a compilation is filed under them, and is used only while none of them has ch
 """
 
 import dis
+import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -15,6 +16,9 @@ LIBRARIES = ("builtins", "cmath", "math", "numba", "numpy")  # Numba has its own
 PLAIN = (bool, int, float, complex, str, type(None), np.number, np.bool_)
 SMALL_INTEGER = 2**20  # Products of a few of these fit in 64 bits.
 
+# Outside its domain each of these raises in Python. Numba's gives NaN, which max or `if` can hide.
+PARTIAL = ("sqrt", "log", "log2", "log10", "log1p", "acos", "asin", "acosh", "atanh")
+
 
 class Uncompilable(Exception):
     """With the reason, unless the user has switched the compiler off."""
@@ -22,6 +26,8 @@ class Uncompilable(Exception):
 
 def content_of(value: Any) -> Hashable:
     """Equal for equal data. Anything else has no content that could be watched."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.char in "bBhHefF":
+        raise Uncompilable(f"it uses values in {value.dtype}, which Numba widens")
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value.dtype.str, value.shape, value.tobytes()
     if isinstance(value, tuple | list):
@@ -61,6 +67,16 @@ def _is_random(value: Any) -> bool:
     return any({"random", "_random"} & set(str(home).split(".")) for home in homes)
 
 
+def _raising(function: Callable[[float], float]) -> Callable[[float], float]:
+    def checked(x: float) -> float:
+        result = function(x)
+        if not math.isfinite(result) and math.isfinite(x):
+            raise ValueError
+        return result
+
+    return checked
+
+
 class Snapshot:
     """`twin` is a copy of the function, in which it and the helpers that it calls are `jit`ted."""
 
@@ -88,9 +104,11 @@ class Snapshot:
         is_code = callable(value) or isinstance(value, ModuleType)
         if is_code and ("random" in names or _is_random(value)):
             raise Uncompilable("it draws random numbers")  # Numba's are not NumPy's.
-        if is_code and (_library_of(value) in LIBRARIES or hasattr(value, "py_func")):
+        is_library = is_code and (_library_of(value) in LIBRARIES or hasattr(value, "py_func"))
+        if is_library and value is not math:
             self.contents.append(value)
-            return value
+            is_partial = any(value is getattr(math, name) for name in PARTIAL)
+            return self.jit(_raising(value)) if is_partial else value
         if is_code and any(value is other for other in self._open):
             raise Uncompilable("it is recursive")
         if isinstance(value, FunctionType | ModuleType):
