@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import yaml
 
 from enkfpaper import EnkfError, assimilate
@@ -212,3 +213,89 @@ def test_years_of_two_digits_keep_the_files_order(saved, short, years, day, form
 def test_a_sensor_that_is_spelt_in_two_ways_is_warned_of():
     with pytest.warns(UserWarning, match="'Up.' are left out; if it is 'up'"):
         run(LONG[:2].assign(sensor=["up", "Up."]), sensor_column="sensor", columns="up")
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "dates"),
+    [
+        (
+            "year,day,hhmm,y\n2024,31,130,1\n2024,31,2400,2\n",
+            {"time_column": ["year", "day", "hhmm"], "date_format": "%Y %j %H%M"},
+            ["2024-01-31T01:30", "2024-02-01"],
+        ),
+        ("time,y\n10224,1\n110224,2\n", {"date_format": "%d%m%y"}, ["2024-02-01", "2024-02-11"]),
+        (
+            "Y,M,D,H,y\n2024,1,31,23,1\n2024,1,31,24,2\n",
+            {"time_column": list("YMDH")},
+            ["2024-01-31T23", "2024-02-01"],
+        ),
+        (
+            "time,y\n2024-01-24 00:24,1\n2024-01-24 24:00,2\n",
+            {},
+            ["2024-01-24T00:24", "2024-01-25"],
+        ),
+        (
+            "time,y\n2024-01-01,1,\n2024-01-02,2,\n",
+            {"read_options": {"sep": ","}},
+            ["2024-01-01", "2024-01-02"],
+        ),
+        (
+            '"Plot Title: 7"\n"#","Date Time","y"\n1,2024-01-01,1\n2,2024-01-02,2\n',
+            {"time_column": "Date Time", "columns": "y"},
+            ["2024-01-01", "2024-01-02"],
+        ),
+    ],
+)
+def test_the_dates_of_loggers(text, keys, dates, saved):
+    result = run(saved(text), time_unit="30 minutes", **keys)
+    assert (result["row_date"] == np.array(dates, "datetime64[m]")).all()
+    assert result["measured"].values.ravel().tolist() == [1, 2]
+
+
+ZONED = "time,tz_cd,y\n2024-03-10 01:00,EST,1\n2024-03-10 03:00,EDT,2\n"
+BY_SITE = {"sensor_column": "site", "variable": "y"}
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "warning"),
+    [
+        (ZONED, {"time_unit": "hours"}, "tz_cd has the time zones"),
+        (
+            "time,y\n2024-01-02,1\n",
+            {"time_unit": "hours", "time_origin": "2024-01-01T00:00+02:00"},
+            "offset of observations.time_origin",
+        ),
+        ("time,y\n202412,1\n202501,2\n", {"time_origin": 202412}, "if they are dates"),
+        ("time,site,depth,y\n1,a,1,1\n1,a,5,2\n2,a,1,3\n2,a,5,4\n", BY_SITE, "depth tells apart"),
+        ("time,site,y\n1,0.5,1\n2,0.50,2\n", BY_SITE | {"columns": ["0.5"]}, "'0.50' are left out"),
+    ],
+)
+def test_what_could_be_misread_is_warned_of(text, keys, warning, saved):
+    with pytest.warns(UserWarning, match=warning):
+        run(saved(text), **keys)
+
+
+def test_declared_options_neither_shift_columns_nor_lose_zeros(saved):
+    declared = {"read_options": {"sep": ","}}
+    with pytest.raises(EnkfError, match="more values than names"):
+        run(saved("time,y\n1,2,5\n2,3,5\n"), **declared)
+    with pytest.raises(EnkfError, match=r"line 2, column y.*count from the first row of values"):
+        run(saved("time,y\n1,2\n2,x\n"), **declared)
+    result = run(saved("time,site,y\n1,007,1\n1,7,2\n"), 2, **BY_SITE, **declared)
+    assert sorted(result["observed_name"].values) == ["007", "7"]
+
+
+def test_formulas_without_values_are_warned_of(tmp_path):
+    pd.DataFrame({"time": [1, 2], "y": [1, "=1+1"]}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.warns(UserWarning, match="formulas without values"):
+        run(tmp_path / "a.xlsx")
+
+
+def test_padded_stations_may_come_last():
+    axes, role = ("sample", "station"), {"cf_role": "timeseries_id"}
+    dataset = xr.Dataset(
+        {"y": (axes, [[1.0, 4], [2, 5], [3, np.nan]])},
+        {"time": (axes, [[1, 2], [2, 3], [3, np.nan]]), "name": ("station", ["a", "b"], role)},
+        {"featureType": "timeSeries"},
+    )
+    np.testing.assert_array_equal(run(dataset, 2)["measured"], [[1, np.nan], [2, 4], [3, 5]])

@@ -20,7 +20,7 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat",
 MISSING |= {"nil", "missing", "-", "--", "---", "–", "—", "?", ".", "..", "\\n"}
 NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d[\d.,]*([eEdD][-+]?\d+)?")
 GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"  # Thousands, with the mark to be filled in.
-BLANK = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/?A|[A-Z/0]+[!?])|%|//)|sep=.$')  # Or a comment.
+BLANK = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/?A|[A-Z/0]+[!?]|"[,;\t])|%|//)|sep=.$')  # Or a comment.
 OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 SAMPLE = 200  # Lines that decide the separator.
 

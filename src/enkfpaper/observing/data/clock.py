@@ -174,6 +174,11 @@ def _clock_of_dates(raw: Raw, settings: DataSettings, unit: float) -> Clock:
             own, offset = (UTC if known is None else known for known in (own, offset))
         if own is not None and offset is not None:
             start = start - own + offset
+        elif own is not None:
+            warn(
+                f"the offset of observations.time_origin = {settings.time_origin} is ignored, as "
+                "the data's dates have no time zone; write the origin by the same clock as those"
+            )
     return Clock(raw.time_name, start, unit, _in_seconds(offset), raw.zone)
 
 

@@ -16,6 +16,8 @@ YEAR_LAST = r"^(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d/])(.*)"
 WITH_MONTH_NAME = r"(?=.*[^\W\d]{3})(.*\d{4}|.*\d[-/ ]\w+[-/ ]\d\d)"
 ZONE = r":\d\d(?:\.\d*)? *(?:[AP]M *)?(?:Z|UTC|GMT|[-+]\d\d?(?::?\d\d)?)$|T\d+(?:Z|[-+]\d[\d:]*)$"
 CLOCK_TIME = r"\d+:\d\d(:\d\d(\.\d*)?)?"
+DIGITS = {"%y": 2, "%m": 2, "%d": 2, "%H": 2, "%M": 2, "%S": 2, "%j": 3, "%Y": 4}
+END_OF_DAY = r"(?<=[ T])24(?=(?::?00)*$)"
 
 
 def looks_like_dates(text: str) -> bool:
@@ -74,11 +76,15 @@ def parse_dates(cells: pd.Series, form: str | None) -> tuple[NDArray[Any], np.ti
             text = _with_plain_offsets(cells)
             text = _year_first(text) if re.match(YEAR_LAST, first) else text
             text = text.where(text.str.match(f"{YEAR_FIRST}|{WITH_MONTH_NAME}", na=False))
-        dates, offset = _to_datetime(text, form)
+        else:
+            text = _with_leading_zeros(cells, form)
+        dates, offset = _with_hour_24(text, form)
     if (unread := np.isnat(dates)).any():
+        cell, fix = cells[unread].iloc[0], "mend it, or set observations.date_format"
+        if re.search(r":\d\d.* (?![AP]M)[A-Z]{3,4}$", cell):
+            fix = "write its time zone as an offset, such as -05:00"
         raise ConfigError(
-            f"line {cells.index[unread][0]}: {cells[unread].iloc[0]!r} is not a date like the "
-            "others; mend it, or set observations.date_format"
+            f"line {cells.index[unread][0]}: {cell!r} is not a date like the others; {fix}"
         )
     has_short_years = (
         "%y" in form
@@ -88,6 +94,27 @@ def parse_dates(cells: pd.Series, form: str | None) -> tuple[NDArray[Any], np.ti
     return _in_their_century(
         dates
     ) if has_short_years and dates.dtype.kind == "M" else dates, offset
+
+
+def _with_leading_zeros(cells: pd.Series, form: str) -> pd.Series:
+    """As a number, 0130 has become 130, which %H%M would read as 13:00."""
+    words, fields = cells.str.split(expand=True).fillna(""), form.split()
+    packed = [i for i, f in enumerate(fields) if re.fullmatch("%[ymdHMSj](%[ymdHMSjY])+", f)]
+    if not packed or words.shape[1] != len(fields):
+        return cells
+    for i in packed:
+        width = sum(DIGITS[part] for part in re.findall("%.", fields[i]))
+        words[i] = words[i].str.removesuffix(".0").str.zfill(width).where(words[i] != "", "")
+    return words[0].str.cat(words.iloc[:, 1:], sep=" ") if len(fields) > 1 else words[0]
+
+
+def _with_hour_24(text: pd.Series, form: str | None) -> tuple[NDArray[Any], np.timedelta64 | None]:
+    """Loggers write the midnight that ends a day as its hour 24."""
+    ends_in_hours = "%H" in form.split()[-1] if form else ":" in str(text.iloc[0])
+    if not ends_in_hours or not (is_24 := text.str.contains(END_OF_DAY, na=False)).any():
+        return _to_datetime(text, form)
+    dates, offset = _to_datetime(text.str.replace(END_OF_DAY, "00", regex=True), form)
+    return dates + is_24.to_numpy(bool) * np.timedelta64(1, "D"), offset
 
 
 def _with_plain_offsets(cells: pd.Series) -> pd.Series:

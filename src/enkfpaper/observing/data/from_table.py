@@ -12,12 +12,18 @@ from enkfpaper.base.delimited import MISSING, NUMBER, Table, parse_numbers, same
 from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.observing.data.clock import seconds_in
 from enkfpaper.observing.data.dates import looks_like_dates, zone_name
-from enkfpaper.observing.data.long_form import in_natural_order, warn_if_long, widened
+from enkfpaper.observing.data.long_form import (
+    in_natural_order,
+    warn_if_long,
+    warn_of_a_second_key,
+    widened,
+)
 from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, is_among, unit_in
 from enkfpaper.observing.data.settings import DataSettings
 from enkfpaper.observing.data.table_times import (
     as_text,
     read_times,
+    warn_of_zones,
     with_one_time_column,
     with_times_in_a_column,
 )
@@ -91,6 +97,8 @@ def from_frame(
     if not kept.any():
         raise ConfigError(f"its column {time} is empty; set observations.time_column")
     times, offset = read_times(stamps[kept], settings, lambda: cells.numbers([time])[kept, 0])
+    if offset is None:
+        warn_of_zones(frame[rest])
     names, units = list(map(str, columns)), []
     for value, noise in zip(names, map(str, noises), strict=False):
         check_same_units(value, unit_in(value), noise, unit_in(noise), bool(settings.transform))
@@ -115,6 +123,7 @@ def from_frame(
     if (lost := (labels == "").to_numpy() & ~np.isnan(raw.values[:, 0])).any():
         raise ConfigError(f"line {labels.index[lost][0]} has a value but no {sensor}; give it one")
     sensors = in_natural_order(list(set(labels) - {""}))
+    warn_of_a_second_key(times, labels, frame.loc[kept, [n for n in rest if n not in columns]])
     own = dict(zip(in_columns, series.T, strict=True))
     return widened(raw, labels.to_numpy(str), sensors, settings, inputs, own)
 

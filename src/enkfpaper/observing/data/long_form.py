@@ -27,14 +27,23 @@ def in_natural_order(labels: Sequence[str]) -> list[str]:
         return sorted(labels)
 
 
+def _number(label: str) -> float | str:
+    try:
+        return float(label)
+    except ValueError:
+        return label
+
+
 def _sensor(name: str, sensors: list[str], key: str) -> str:
-    """A number that was read as one has lost its leading zeros."""
-    bare = name.lstrip("0")
-    return bare if name not in sensors and bare in sensors else find(name, sensors, key)
+    """A name that was read as a number has lost the zeros at its ends."""
+    equal = [sensor for sensor in sensors if _number(sensor) == _number(name)]
+    return equal[0] if len(equal) == 1 else find(name, sensors, key)
 
 
 def _warn_of_near_names(chosen: list[str], left_out: list[str]) -> None:
-    def letters(name: str) -> str:
+    def letters(name: str) -> float | str:
+        if isinstance(number := _number(name), float):
+            return number
         return re.sub(r"^\W+|\W+$", "", unicodedata.normalize("NFKC", name).casefold())
 
     known = {letters(name): name for name in chosen}
@@ -116,5 +125,20 @@ def warn_if_long(times: NDArray[Any], columns: pd.DataFrame) -> None:
             warn(
                 f"the column {name} seems to say which sensor each row is from; if it does, set "
                 "observations.sensor_column, or all are taken for one"
+            )
+            return
+
+
+def warn_of_a_second_key(times: NDArray[Any], labels: pd.Series, others: pd.DataFrame) -> None:
+    """Such as the quantity or the depth, beside the station."""
+    keys = pd.DataFrame({"time": times, "sensor": labels.to_numpy()})
+    if not (is_repeated := keys.duplicated(keep=False).to_numpy()).any():
+        return
+    for name, column in others[is_repeated].items():
+        is_key = not keys[is_repeated].assign(other=column.to_numpy()).duplicated().any()
+        if is_key and column.duplicated(keep=False).all():
+            warn(
+                f"the column {name} tells apart rows of one {labels.name} and time, which are all "
+                "taken for one sensor; if they differ, join the two columns into one"
             )
             return

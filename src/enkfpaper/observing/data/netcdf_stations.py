@@ -60,6 +60,9 @@ def by_samples(
 
 def _from_padded(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.Dataset, Stations]:
     """Each station has a row of times, filled up with gaps."""
+    roles = {v.attrs.get("cf_role"): v.dims for v in dataset.variables.values()}
+    if roles.get("timeseries_id") == time.dims[1:]:
+        time = time.T
     names = _names(dataset, time.dims[0])
     is_gap = time.isnull().to_numpy() if time.dtype.kind in "MO" else np.isnan(numbers_of(time))
     places = dict(zip(time.dims, np.nonzero(~is_gap), strict=True))

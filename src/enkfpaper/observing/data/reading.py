@@ -91,7 +91,7 @@ def _input_rows(
     assert raw.inputs is not None
     order = np.argsort(times, kind="stable")
     values = masked(raw.inputs, settings)[order]
-    warn_of_markers(values)
+    warn_of_markers(values, "given to the model as an input")
     places = [
         f"row {row + 1} ({raw.time_name} = {shown})"
         for row, shown in zip(

@@ -1,8 +1,11 @@
 """From a CSV file or a workbook to a DataFrame: by our own detection, or by `read_options`."""
 
+import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +31,15 @@ def from_table_file(path: Path, start: bytes, settings: DataSettings, inputs: Se
     is_workbook = start == ZIP and _is_workbook(path)
     if start == OLD_EXCEL:
         raise ConfigError("it is a workbook of the old kind; save it as .xlsx or CSV")
+    if is_workbook:
+        _warn_of_formulas(path)
     if settings.read_options is not None:
-        return from_frame(_as_declared(path, is_workbook, settings.read_options), settings, inputs)
+        frame = _as_declared(path, is_workbook, settings.read_options, settings.sensor_column)
+        try:
+            return from_frame(frame, settings, inputs)
+        except ConfigError as error:
+            note = " (the lines count from the first row of values)"
+            raise ConfigError(f"{error}{note if 'line ' in str(error) else ''}") from None
     if not is_workbook and start.startswith((ZIP, GZIP)):
         raise ConfigError("it is an archive; unpack it, or save it as CSV or .xlsx")
     try:
@@ -52,6 +62,14 @@ def _is_workbook(path: Path) -> bool:
             return "xl/workbook.xml" in archive.namelist()
     except zipfile.BadZipFile:
         raise OSError("it is truncated") from None
+
+
+def _warn_of_formulas(path: Path) -> None:
+    """A program that writes a workbook seldom works them out."""
+    with suppress(zipfile.BadZipFile, zlib.error), zipfile.ZipFile(path) as archive:
+        sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+        if any(re.search(rb"</f>(<v ?/>|<v></v>)?</c>", archive.read(name)) for name in sheets):
+            warn(f"{path} has formulas without values, which count as gaps; open and save it")
 
 
 def _workbook(path: Path) -> pd.ExcelFile:
@@ -78,8 +96,12 @@ def _first_sheet(path: Path, settings: DataSettings) -> pd.DataFrame:
     return sheet.loc[header.name + 1 :, header.index].set_axis(list(map(str, header)), axis=1)
 
 
-def _as_declared(path: Path, is_workbook: bool, declared: dict[str, Any]) -> pd.DataFrame:
+def _as_declared(
+    path: Path, is_workbook: bool, declared: dict[str, Any], sensor: str | None
+) -> pd.DataFrame:
     options = {key: _typed(key, value) for key, value in declared.items()}
+    if sensor:  # As a number, its leading zeros would be lost.
+        options = {"dtype": {sensor: str}} | options
     try:
         with warnings.catch_warnings(action="ignore"):
             frame = _read_sheet(path, options) if is_workbook else _read_csv(path, options)
@@ -92,7 +114,7 @@ def _as_declared(path: Path, is_workbook: bool, declared: dict[str, Any]) -> pd.
         raise ConfigError(f"observations.read_options = {brief(declared)}: let them give one table")
     if isinstance(frame.columns, pd.MultiIndex):  # The further rows hold units or formats.
         frame.columns = frame.columns.get_level_values(0)
-    return frame
+    return frame.set_axis(frame.index + 1) if "index_col" not in options else frame
 
 
 def _typed(key: str, value: Any) -> Any:
@@ -114,6 +136,16 @@ def _read_sheet(path: Path, options: dict[str, Any]) -> Any:
 
 
 def _read_csv(path: Path, options: dict[str, Any]) -> Any:
+    """Of rows that are longer than the header, pandas would take the first cells as an index."""
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            warnings.filterwarnings("ignore", "Falling back")
+            return _read_exactly(path, {"index_col": False} | options)
+    except pd.errors.ParserWarning:
+        raise ValueError("that rows have more values than names; set names or index_col") from None
+
+
+def _read_exactly(path: Path, options: dict[str, Any]) -> Any:
     try:
         return pd.read_csv(path, **{"float_precision": "round_trip"} | options)
     except ValueError as error:

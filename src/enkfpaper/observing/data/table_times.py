@@ -11,11 +11,14 @@ from numpy.typing import NDArray
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.delimited import same_name
 from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.progress import warn
 from enkfpaper.observing.data.dates import CLOCK_TIME, looks_like_dates, parse_dates, without_zone
 from enkfpaper.observing.data.raw import find
 from enkfpaper.observing.data.settings import DataSettings
 
 COMPACT_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d")
+OTHER_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([0-2]\d([0-5]\d){0,2})?)?")
+OF_ZONES = {"tz", "tzcd", "timezone", "utcoffset"}
 # Each part of a date: what comes before it, its digits, and its value if there is no such column.
 PARTS = [("", 4, ""), ("-", 2, "1"), ("-", 2, "1"), (" ", 2, "0"), (":", 2, "0"), (":", 2, "0")]
 
@@ -97,4 +100,19 @@ def read_times(
     is_compact = settings.time_unit and all(COMPACT_DATE.fullmatch(str(s)) for s in stamps)
     if settings.date_format or is_compact or looks_like_dates(str(stamps.iloc[0])):
         return parse_dates(as_text(stamps), settings.date_format)
-    return as_numbers(), None
+    times = as_numbers()
+    if len(times) > 1 and all(OTHER_COMPACT.fullmatch(f"{time:.15g}") for time in times):
+        warn(
+            f"times such as {times[0]:.15g} are taken as numbers; if they are dates, set "
+            "observations.date_format, such as %Y%m or %Y%m%d%H, and time_unit"
+        )
+    return times, None
+
+
+def warn_of_zones(frame: pd.DataFrame) -> None:
+    for name in (name for name in frame if same_name(name) in OF_ZONES):
+        if len(zones := set(as_text(frame[name])) - {""}) > 1:
+            warn(
+                f"the column {name} has the time zones {brief(sorted(zones))}, and is not applied, "
+                "so the times jump where it changes; write the dates with offsets, or in one zone"
+            )

@@ -68,7 +68,7 @@ def _are_in_the_datas_units(raw: Raw) -> bool:
     return kinds == {"same"}
 
 
-def warn_of_markers(values: Array) -> None:
+def warn_of_markers(values: Array, use: str = "assimilated as a value") -> None:
     """An extreme such as -999, far from the rest of its column, is seldom a measurement."""
     for column in values.T:
         if not len(column := column[~np.isnan(column)]):
@@ -78,8 +78,5 @@ def warn_of_markers(values: Array) -> None:
             if re.fullmatch(marker, text := f"{extreme:.6g}"):
                 rest = column[column != extreme]
                 if not len(rest) or np.abs(rest - extreme).min() > np.ptp(rest) / 4:
-                    warn(
-                        f"{text} is assimilated as a value; if it marks a gap, set "
-                        "observations.missing"
-                    )
+                    warn(f"{text} is {use}; if it marks a gap, set observations.missing")
                     return
