@@ -8,6 +8,8 @@ from importlib import import_module
 
 import numpy as np
 
+from enkfpaper.studies.validation import median_with_error
+
 SEEDS = 24
 
 
@@ -86,4 +88,4 @@ if __name__ == "__main__":
         errors = [dapper_rmse(setting, method, seed + 1, **options) for seed in range(seeds)]
         error = np.std(errors, ddof=1) / seeds**0.5
         print(f"{name}: {np.mean(errors):.4f} ± {error:.4f} over {seeds} seeds")
-        print(f"    {np.round(errors, 4).tolist()}", flush=True)
+        print("    median {:.4f} ± {:.4f}".format(*median_with_error(errors)), flush=True)

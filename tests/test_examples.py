@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 from PIL import Image
 from workflows import ROOT, SMALL, Workspace
 
 import enkfpaper
 from enkfpaper import open_result
+from enkfpaper.base.files import settings_of
 from enkfpaper.config.reading import read_yaml
 from enkfpaper.studies.catchment import unfiltered
+from enkfpaper.studies.influenza import exact_posterior
 
 EXAMPLES = ROOT / "examples"
 
@@ -271,3 +274,35 @@ def test_the_page_on_inputs_and_bounds_runs_from_top_to_bottom(capsys):
     exec("".join(blocks), names := {})
     assert capsys.readouterr().out.split()[:2] == ["rain", "level"]
     assert names["ahead"]["inputs"].sel(time=[1, 2]).values.ravel().tolist() == [0, 2]
+
+
+def test_the_outbreak_has_the_exact_posterior_and_its_forecast_covers_the_peak(example):
+    folder = example("influenza")
+    folder.run()
+    run = open_result(folder / "results/runs/influenza.nc")
+    counts = pd.read_csv(folder / "influenza.csv")["in bed"].to_numpy()
+    exact = exact_posterior(counts, settings_of(run)["estimate"])
+    found = np.column_stack([run["parameter_mean"][-1], run["parameter_spread"][-1]])
+    assert found.ravel() == pytest.approx(list(exact.values())[:4], abs=0.01)
+    assert run["log_likelihood"].sum() == pytest.approx(exact["Log-likelihood"], abs=0.2)
+    forecast = open_result(folder / "results/runs/influenza_forecast.nc")
+    low, _, high = forecast["predicted_without_noise"].sel(time=counts.argmax() + 1).values.ravel()
+    assert forecast.attrs["forecast_from"] == 4 and low < counts.max() < high
+
+
+def test_tuned_values_are_in_the_runs_file_and_on_the_page(example):
+    folder = example("nile")
+    config = read_yaml(folder / "config.yaml")
+    config["scenarios"]["nile"] |= {
+        "model_noise": 400,
+        "tune": ["model_noise", "observations.noise"],
+    }
+    config["sweeps"] = {"starts": {"base": "nile", "vary": {"model_noise": [4, 40]}}}
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    folder.run()
+    run = open_result(folder / "results/runs/nile.nc")
+    assert run["tuned_value"].values == pytest.approx([38.261, 122.904], abs=1e-3)
+    assert "tuned model_noise = 38.261 ± 17" in (folder / "results/claims.html").read_text()
+    sweep = open_result(folder / "results/sweeps/starts.nc")
+    assert sweep["log_likelihood"].values.ravel() == pytest.approx([-639.711707] * 2, abs=1e-6)
+    assert not folder.planned()

@@ -57,7 +57,9 @@ def data_figure(title: str, run: xr.Dataset, scores: xr.Dataset) -> Figure:
 
 
 def draw_spread(axes: Axes, scores: xr.Dataset) -> None:
-    axes.plot(along(scores["spread"]), scores["spread"], color=BLUE, label="spread")
+    # Equal members have a spread of rounding errors, which would stretch the scale.
+    spread = scores["spread"].where(scores["spread"] > 1e-12 * scores["largest_norm"])
+    axes.plot(along(spread), spread, color=BLUE, label="spread")
     if (size := scores.get("innovation_rms")) is not None:
         axes.plot(along(size), size, ".", color=GREY, markersize=3, label="innovations")
     axes.set(title="Spread and innovations", ylabel="root mean square")

@@ -17,6 +17,14 @@ LORENZ63 = {
     "initial": {"centre": [1.509, -1.531, 25.46], "truth_std": 2**0.5, "guess": "centre"},
     "observations": {"every": 25, "noise": 2**0.5},
 }
+SELDOM_OBSERVED = LORENZ96 | {"duration": 240.6, "observations": {"every": 12, "noise": 1}}
+KURAMOTO_SIVASHINSKY = {
+    "duration": 1001,
+    "model": {"name": "kuramoto_sivashinsky"},
+    "initial": {"guess": "centre"},
+    "observations": {"every": 2, "noise": 1},
+}
+BURN_IN = {"lorenz63": 16, "lorenz96": 20, "kuramoto_sivashinsky": 200}
 _APART = np.abs(np.subtract.outer(range(40), range(40)))
 CORRELATED = {"every": 1, "covariance": (0.5 ** np.minimum(_APART, 40 - _APART)).tolist()}
 QUADRATIC = {"every": 1, "noise": 1, "operator": f"{Path(__file__).with_name('quadratic.py')}:h"}
@@ -29,16 +37,25 @@ class Benchmark(NamedTuple):
     error: float  # The standard error of that mean.
     seeds: int
     score: str = "rmse"
+    median: tuple[float, float] | None = None  # Over those seeds, with its standard error.
 
     @property
     def burn_in(self) -> float:
-        return 16 if self.settings["model"]["name"] == "lorenz63" else 20
+        return BURN_IN[self.settings["model"]["name"]]
 
 
 def _ensemble(name: str, members: int, inflation: float, **more: Any) -> dict[str, Any]:
     block = {"name": name, "members": members, "multiplicative_inflation": inflation, **more}
     centred = {"centred_perturbations": True} if name == "enkf" else {}
     return {"filter": block | centred | {"covariance_divisor": "K-1"}}
+
+
+def _rotated(name: str, members: int, inflation: float = 1, **more: Any) -> dict[str, Any]:
+    return _ensemble(name, members, inflation, rotate=True, **more)
+
+
+def _particles(members: int, jitter: float, below: float) -> dict[str, Any]:
+    return _ensemble("particle", members, 1, jitter=jitter, resample_below=below)
 
 
 BENCHMARKS = {

@@ -1,10 +1,12 @@
-"""The catchment's forecast one day ahead, beside the model alone and yesterday's value."""
+"""The catchment: its forecast one day ahead, and the calibration of its model."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from enkfpaper.base.files import settings_of
+from enkfpaper.base.progress import quietly
 from enkfpaper.base.tables import Section
 from enkfpaper.studies.claim import verdict_of
 
@@ -15,11 +17,29 @@ SEEDS = 5
 # The RMSE in l/s over 2013 to 2016: SPOTPY's best fit, and that of yesterday's discharge.
 UNFILTERED, PERSISTENCE, TOLERANCE = 7.508, 5.59, 0.01
 COVERAGE_TOLERANCE = 0.05
+RANGES = {
+    "cmax": (1, 500),
+    "b": (0.1, 2),
+    "alpha": (0.1, 0.99),
+    "ks": (0.001, 0.1),
+    "kq": (0.1, 0.99),
+}
+END_OF_2014 = 1096  # In model time.
+FIT_TOLERANCE = 0.01  # As a share of the best RMSE.
 
 
 def unfiltered(scenario: dict[str, Any]) -> dict[str, Any]:
     """With no spread the gain is 0, so the innovations are the errors of the model alone."""
     return scenario | {"model_noise": 0, "filter": {"members": 2}}
+
+
+def calibrated(scenario: dict[str, Any]) -> dict[str, Any]:
+    return scenario | {
+        "model_noise": 0,
+        "estimate": {name: {"low": low, "high": high} for name, (low, high) in RANGES.items()},
+        "observations": scenario["observations"] | {"noise": 7.5},
+        "filter": {"name": "esmda", "members": 200, "iterations": 4},
+    }
 
 
 def _rms(errors: Any) -> float:
@@ -75,5 +95,49 @@ def catchment(run: "xr.Dataset", runs: Mapping[str, Sequence["xr.Dataset"]]) -> 
         "The RMSE of the daily discharge in l/s, from 2013 to 2016. The model's parameters were "
         "fitted to these same years, and the forecast knows its day's rain.",
         ["Quantity", "Reference", "Ours", "Verdict"],
+        rows,
+    )
+
+
+def _errors_at_the_mean(fit: "xr.Dataset") -> "xr.DataArray":
+    """Those of the model alone over the whole record, with a calibration's mean parameters."""
+    from enkfpaper.stages.experiment import twin_experiment
+
+    settings = unfiltered(settings_of(fit)) | {"estimate": None, "duration": None}
+    settings["model"] |= fit["parameter_mean"][-1].to_series().to_dict()
+    with quietly():
+        return twin_experiment(**settings)["innovation"][:, 0]
+
+
+def calibration(run: "xr.Dataset", runs: Mapping[str, Sequence["xr.Dataset"]]) -> Section:
+    """`run` is that of the example."""
+    later = {"analysis_time": slice(END_OF_2014 + 1, None)}
+    whole = [_errors_at_the_mean(fit) for fit in runs["catchment_whole"]]
+    in_sample = [_rms(errors) for errors in whole]
+    held_out = [_rms(_errors_at_the_mean(fit).sel(later)) for fit in runs["catchment_split"]]
+    measured, is_later = run["measured"].to_numpy()[:, 0], run["row_time"] > END_OF_2014
+    constant = _rms(measured[is_later] - np.nanmean(measured[~is_later]))
+    with_hindsight = np.mean([_rms(errors.sel(later)) for errors in whole])
+    rows = [
+        [
+            "Fitted to 2013 to 2016, and scored on the same",
+            f"within {FIT_TOLERANCE:.0%} of SPOTPY's {UNFILTERED}",
+            f"{min(in_sample):.3f} to {max(in_sample):.3f}",
+            verdict_of(max(in_sample) <= (1 + FIT_TOLERANCE) * UNFILTERED),
+        ],
+        [
+            "Fitted to 2013 and 2014, and scored on 2015 and 2016",
+            f"below the {constant:.2f} of the earlier years' mean discharge",
+            f"{min(held_out):.2f} to {max(held_out):.2f}",
+            verdict_of(max(held_out) < constant),
+        ],
+    ]
+    return Section(
+        "The catchment calibrated",
+        f"The RMSE in l/s of the model alone, at the mean parameters from ES-MDA, over "
+        f"{len(whole)} seeds. The fit to all four years has {with_hindsight:.2f} in the last two. "
+        "The errors are correlated in time, and ES-MDA takes them as independent, so its spread "
+        "is too small.",
+        ["Calibration", "Reference", "Ours", "Verdict"],
         rows,
     )

@@ -10,7 +10,7 @@ from enkfpaper.base.locations import packaged
 from enkfpaper.base.tables import Section
 from enkfpaper.config.layering import flatten
 from enkfpaper.config.reading import read_yaml
-from enkfpaper.studies import catchment
+from enkfpaper.studies import catchment, influenza
 from enkfpaper.studies.claim import verdict_of
 
 if TYPE_CHECKING:
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 # statsmodels 0.15.0, for Durbin and Koopman's variances.
 NILE_VARIANCES = {"model_noise": 1469.1, "observations.noise": 15099}
 NILE_LOG_LIKELIHOOD = -639.711715
+# Its maximum, and there each noise with the standard error of its logarithm.
+NILE_MAXIMUM = -639.711707
+NILE_OPTIMUM = {"model_noise": (38.261, 0.437), "observations.noise": (122.904, 0.104)}
 NILE_YEARS = [1871, 1899, 1970]
 NILE = {
     "mean": [1113.17, 1037.22, 798.37],
@@ -44,13 +47,14 @@ def records_config() -> dict[str, Any]:
     """From the examples' own configs, so that what is validated is what users run."""
     scenarios: dict[str, Any] = {}
     sweeps: dict[str, Any] = {}
-    for name in ("nile", "lynx_hare", "catchment"):
+    for name in ("nile", "lynx_hare", "catchment", "influenza"):
         folder = packaged(f"workflow/records/{name}")  # Links to the examples.
         config = read_yaml(folder / "config.yaml")
         scenario = scenarios[name] = config["scenarios"][name]
-        scenario["observations"]["file"] = str(folder / scenario["observations"]["file"])
-        if ".py:" in scenario["model"]["name"]:
-            scenario["model"]["name"] = str(folder / scenario["model"]["name"])
+        model, observations = scenario["model"], scenario["observations"]
+        for block, key in ((observations, "file"), (observations, "log_density"), (model, "name")):
+            if "." in block.get(key, ""):
+                block[key] = str(folder / block[key])
         sweeps |= config.get("sweeps", {})
     large = {"name": "enkf", "members": NILE_MEMBERS, "lag": "all"}
     scenarios["nile_ensemble"] = scenarios["nile"] | {"filter": large}
@@ -59,7 +63,40 @@ def records_config() -> dict[str, Any]:
     scenarios["catchment_unfiltered"] = catchment.unfiltered(scenarios["catchment"])
     sweeps["catchment"] = {"base": "catchment", "seeds": catchment.SEEDS}
     sweeps["catchment_unfiltered"] = {"base": "catchment_unfiltered", "seeds": 1}
+    scenarios["catchment_whole"] = catchment.calibrated(scenarios["catchment"])
+    scenarios["catchment_split"] = scenarios["catchment_whole"] | {
+        "duration": catchment.END_OF_2014
+    }
+    for name in ("catchment_whole", "catchment_split"):
+        sweeps[name] = {"base": name, "seeds": catchment.SEEDS}
+    sweeps["influenza"] = {"base": "influenza", "seeds": influenza.SEEDS}
+    scenarios["nile_tuned"] = _ten_times_off(scenarios["nile"])
+    sweeps["nile_tuned"] = {"base": "nile_tuned", "seeds": 1}
     return {"scenarios": scenarios, "sweeps": sweeps}
+
+
+def _ten_times_off(nile: dict[str, Any]) -> dict[str, Any]:
+    observations = nile["observations"] | {"noise": float(nile["observations"]["noise"]) / 10}
+    start = {"model_noise": 10 * float(nile["model_noise"]), "observations": observations}
+    return nile | start | {"tune": list(NILE_OPTIMUM)}
+
+
+def _nile_tuned(scores: "xr.Dataset") -> list[list[str]]:
+    likelihood, rows = float(scores["log_likelihood"].sum()), []
+    for name, expected in NILE_OPTIMUM.items():
+        value, std = (scores[key].sel(setting=name).item() for key in ("tuned_value", "tuned_std"))
+        found = value, std / value
+        rows.append(
+            [
+                f"`{name}`, tuned from ten times off; and its logarithm's standard error",
+                "{:.3f}; {:.3f}".format(*expected),
+                "{:.3f}; {:.3f}".format(*found),
+                verdict_of(np.abs(np.subtract(found, expected)).max() <= 0.001),
+            ]
+        )
+    is_same = abs(likelihood - NILE_MAXIMUM) <= 5e-7
+    numbers = f"{NILE_MAXIMUM:.6f}", f"{likelihood:.6f}"
+    return [*rows, ["The log-likelihood there", *numbers, verdict_of(is_same)]]
 
 
 def _nile_numbers(result: "xr.Dataset") -> dict[str, Any]:
@@ -120,6 +157,7 @@ def nile(exact: "xr.Dataset", runs: Runs) -> Section:
             " and ".join(f"{best[key] ** 2:.0f}" for key in NILE_VARIANCES),
             verdict_of(near),
         ],
+        *_nile_tuned(runs["nile_tuned"][0]),
     ]
     return Section("The Nile", "", ["Quantity", "Reference", "Ours", "Verdict"], rows)
 

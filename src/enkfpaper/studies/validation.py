@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 SEEDS = 32
 LIMIT = 3  # Standard errors of the difference.
+VAGUE = 0.1  # A standard error, as a share of its value.
 
 
 def benchmark_config(seed: int) -> dict[str, Any]:
@@ -31,33 +32,41 @@ def time_mean(scores: "xr.Dataset", benchmark: Benchmark) -> float:
     return float(scores[benchmark.score].to_numpy()[scores["time"] > benchmark.burn_in].mean())
 
 
+def median_with_error(errors: Sequence[float]) -> tuple[float, float]:
+    """The error is by the bootstrap. A run that blew up counts as worse than any other."""
+    values = np.nan_to_num(errors, nan=1e100)
+    resampled = np.random.default_rng(0).choice(values, (2000, len(values)))
+    return float(np.median(values)), float(np.median(resampled, axis=1).std())
+
+
+def _row(title: str, ours: Sequence[float], theirs: Sequence[float], seeds: int) -> list[str]:
+    """Each is a value and its standard error. `seeds` are DAPPER's."""
+    distance = (ours[0] - theirs[0]) / np.hypot(ours[1], theirs[1])
+    verdict = verdict_of(abs(distance) <= LIMIT)
+    # Lost runs would widen a standard error until any value passed.
+    if abs(distance) <= LIMIT and (ours[1] > LIMIT * theirs[1] or theirs[1] > VAGUE * theirs[0]):
+        verdict = INCONCLUSIVE
+    reference = "{:.4f} ± {:.4f} ({})".format(*theirs, seeds)
+    return [title, reference, "{:.4f} ± {:.4f}".format(*ours), f"{distance:+.1f}", verdict]
+
+
 def against_dapper(runs: Mapping[str, Sequence["xr.Dataset"]]) -> Section:
     """From the scores of each benchmark's seeds."""
     rows = []
     for name, benchmark in BENCHMARKS.items():
-        errors = np.array([time_mean(run, benchmark) for run in runs[name]])
-        error = errors.std(ddof=1) / len(errors) ** 0.5
-        distance = (errors.mean() - benchmark.mean) / np.hypot(error, benchmark.error)
-        # Lost runs would widen the standard error until any mean passed.
-        sharp = error <= LIMIT * benchmark.error
-        rows.append(
-            [
-                benchmark.title,
-                f"{benchmark.mean:.4f} ± {benchmark.error:.4f} ({benchmark.seeds})",
-                f"{errors.mean():.4f} ± {error:.4f} ({len(errors)})",
-                f"{distance:+.1f}",
-                INCONCLUSIVE
-                if abs(distance) <= LIMIT and not sharp
-                else verdict_of(abs(distance) <= LIMIT),
-            ]
-        )
+        errors = [time_mean(run, benchmark) for run in runs[name]]
+        ours = float(np.mean(errors)), np.std(errors, ddof=1) / len(errors) ** 0.5
+        rows.append(_row(benchmark.title, ours, (benchmark.mean, benchmark.error), benchmark.seeds))
+        if benchmark.median:
+            ours = median_with_error(errors)
+            rows.append(_row("The same: the median", ours, benchmark.median, benchmark.seeds))
     return Section(
         "Against DAPPER",
-        "The time-mean RMSE, with its standard error and the number of seeds. Reproduced: the "
-        "means "
-        f"differ by at most {LIMIT} standard errors of their difference. Inconclusive: they do, "
-        "but "
-        f"our standard error is over {LIMIT} times DAPPER's.",
+        f"The time-mean RMSE with its standard error, over {SEEDS} seeds of ours and as many of "
+        "DAPPER's as the brackets say. A seed that loses the truth spoils a mean, so some rows "
+        f"also have the median. Reproduced: they are at most {LIMIT} standard errors of their "
+        f"difference apart. Inconclusive: they are, but our standard error is over {LIMIT} times "
+        f"DAPPER's, or that is over {VAGUE:.0%} of its value.",
         [
             "Setting (members, inflation)",
             "DAPPER 1.7.1",

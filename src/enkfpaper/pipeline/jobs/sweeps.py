@@ -28,7 +28,8 @@ from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
 from enkfpaper.stages.truth import simulate_truth
 from enkfpaper.studies.batches import run_name
-from enkfpaper.studies.catchment import catchment
+from enkfpaper.studies.catchment import calibration, catchment
+from enkfpaper.studies.influenza import influenza
 from enkfpaper.studies.real_records import lynx_hare, nile
 from enkfpaper.studies.sweeps import gather, summarise, summary
 from enkfpaper.studies.validation import against_dapper
@@ -129,5 +130,7 @@ def validation(
             nile(open_result(nile_run), scores),
             lynx_hare(scores),
             catchment(open_result(catchment_run), scores),
+            calibration(open_result(catchment_run), scores),
+            influenza(scores["influenza"]),
         ],
     )

@@ -1,0 +1,1 @@
+../../../examples/influenza/config.yaml

@@ -1,0 +1,1 @@
+../../../examples/influenza/outbreak.py
