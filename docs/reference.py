@@ -1,6 +1,7 @@
-"""Write docs/reference.md from the schema: `./run python docs/reference.py`."""
+"""Write reference.md and the table of methods from the code: `./run python docs/reference.py`."""
 
 import json
+import re
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -13,6 +14,24 @@ from enkfpaper.models.parameters import Prior
 from enkfpaper.paper.project import Theory
 
 BOUNDS = {"gt": ">", "ge": "≥", "le": "≤"}
+INFLATIONS = {"additive_inflation", "multiplicative_inflation"}
+OFFERS = {
+    "multiplicative_inflation": "multiplicative inflation",
+    "additive_inflation": "additive inflation",
+    "adaptive_inflation": "adaptive inflation",
+    "rtps": "`rtps`",
+    "rotate": "`rotate`",
+    "lag": "a smoother (`lag`)",
+    "continuous": "continuous time",
+    "log_density": "`log_density`",
+}
+REFUSES = {
+    "model_noise": "model noise",
+    "outlier_threshold": "`outlier_threshold`",
+    "stepping": "`resume`, `OnlineFilter`",
+    "moved_members": "members that you move yourself",
+    "outside_model": "`model=None`",
+}
 
 
 def row(key, field):
@@ -30,7 +49,7 @@ def row(key, field):
 
 
 def section(title, kind):
-    hidden = {"additive_inflation", "multiplicative_inflation"} - set(getattr(kind, "supports", ()))
+    hidden = INFLATIONS - set(getattr(kind, "supports", ()))
     rows = [row(key, field) for key, field in kind.model_fields.items() if key not in hidden]
     table = "\n".join(["| Key | Default | Allowed | Meaning |", "|---|---|---|---|", *rows])
     return f"## {title}\n\n{kind.__doc__}\n\n{table}\n"
@@ -55,7 +74,28 @@ def page():
     return "\n".join([head, *(section(title, kind) for title, kind in kinds.items())])
 
 
+def methods():
+    """The table from which users choose."""
+    lines = [
+        ["`name`", "Assumes", "Costs, for each step", "Also offers", "Refuses"],
+        ["---"] * 5,
+    ]
+    for name, kind in REGISTRIES["filter"].built_in.items():
+        has = {*kind.supports, *kind.model_fields} - (INFLATIONS - set(kind.supports))
+        offers = ", ".join(text for key, text in OFFERS.items() if key in has)
+        refuses = ", ".join(REFUSES[key] for key in kind.lacks)
+        lines.append([f"`{name}`", kind.assumption, kind.expense, offers, refuses])
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def filters_page():
+    text = Path(__file__).with_name("filters.md").read_text(encoding="utf-8")
+    marked = r"(<!-- from the code -->\n).*?(<!-- end -->)"
+    return re.sub(marked, lambda match: match[1] + methods() + match[2], text, flags=re.S)
+
+
 def write():
+    Path(__file__).with_name("filters.md").write_text(filters_page(), encoding="utf-8")
     Path(__file__).with_suffix(".md").write_text(page(), encoding="utf-8")
 
 

@@ -37,6 +37,8 @@ def test_the_citation_has_the_version():
 def test_the_config_reference_is_generated_from_the_schema():
     page = runpy.run_path(ROOT / "docs/reference.py")["page"]()
     assert (ROOT / "docs/reference.md").read_text() == page, "run python docs/reference.py"
+    filters = runpy.run_path(ROOT / "docs/reference.py")["filters_page"]()
+    assert (ROOT / "docs/filters.md").read_text() == filters, "run python docs/reference.py"
 
 
 def test_links_in_the_docs_lead_somewhere():
