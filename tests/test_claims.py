@@ -117,4 +117,14 @@ def test_validation_goes_by_standard_errors_after_the_burn_in(shift, scatter, ve
         ]
 
     rows = against_dapper({name: runs(row) for name, row in BENCHMARKS.items()}).rows
-    assert {row[-1] for row in rows} == {verdict}
+    plain = [row.title for row in BENCHMARKS.values() if not row.median]
+    assert {row[-1] for row in rows if row[0] in plain} == {verdict}
+
+
+def test_a_lost_seed_spoils_a_mean_and_not_a_median():
+    def runs(row):
+        levels = [*np.random.default_rng(0).normal((row.median or [1])[0], 0.002, 31), np.nan]
+        return [xr.Dataset({row.score: ("time", [level])}, {"time": [300]}) for level in levels]
+
+    rows = against_dapper({name: runs(row) for name, row in BENCHMARKS.items()}).rows
+    assert {(row[0].endswith("median"), row[-1]) for row in rows} == {(True, YES), (False, NO)}
