@@ -4,6 +4,8 @@ channels: [conda-forge, bioconda, nodefaults]
 dependencies:
   - python>=3.11
   - cftime>=1.6.4
+  - cloudpickle>=3.0
+  - loky>=3.5.1
   - matplotlib>=3.9
   - netcdf4>=1.7.2
   - numba>=0.61

@@ -31,6 +31,8 @@ REFUSES = {
     "stepping": "`resume`, `OnlineFilter`",
     "moved_members": "members that you move yourself",
     "outside_model": "`model=None`",
+    "program": "a program as the model",
+    "max_failed": "`max_failed`",
 }
 
 

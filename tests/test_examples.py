@@ -297,12 +297,13 @@ def test_tuned_values_are_in_the_runs_file_and_on_the_page(example):
         "model_noise": 400,
         "tune": ["model_noise", "observations.noise"],
     }
-    config["sweeps"] = {"starts": {"base": "nile", "vary": {"model_noise": [4, 40]}}}
+    config["sweeps"] = {"starts": {"base": "nile", "vary": {"model_noise": [4, 38.261]}}}
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     folder.run()
     run = open_result(folder / "results/runs/nile.nc")
     assert run["tuned_value"].values == pytest.approx([38.261, 122.904], abs=1e-3)
     assert "tuned model_noise = 38.261 ± 17" in (folder / "results/claims.html").read_text()
     sweep = open_result(folder / "results/sweeps/starts.nc")
-    assert sweep["log_likelihood"].values.ravel() == pytest.approx([-639.711707] * 2, abs=1e-6)
+    far, best = sweep["log_likelihood"].values.ravel()  # The profile, with the other one tuned.
+    assert far < best - 5 and best == pytest.approx(-639.711707, abs=1e-6)
     assert not folder.planned()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
-from enkfpaper import EnkfError, OnlineFilter, assimilate
+from enkfpaper import EnkfError, OnlineFilter, assimilate, twin_experiment
 from enkfpaper.filters.esmda import damped_update
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*innovations")
@@ -155,3 +155,12 @@ def test_what_has_no_meaning_is_refused(name, changes, words):
     with pytest.raises(EnkfError, match=words):
         f = OnlineFilter(**{"model": {"name": "linear"}, "filter": {"name": name}} | changes)
         f.members = f.members + 1
+
+
+def test_a_whole_record_that_cannot_be_fitted_is_warned_of():
+    with pytest.warns(UserWarning, match="still miss the values"):
+        twin_experiment(
+            model={"name": "lorenz63", "dt": 0.01},
+            observations={"noise": 1},
+            filter={"name": "esmda", "members": 20},
+        )

@@ -191,7 +191,7 @@ def test_collapse_is_warned_of(noise, words):
         (counts, {"filter": {"name": "enkf"}}, "enkf has no use for observations.log_density"),
         (counts, {"observations": {"errors": "lognormal"}}, "both log_density and errors"),
         (counts, {}, r"fails at line \d+ .* member \d+, which predicts \[-.*set bounds"),
-        (lambda values: 0, {}, r"write it as f\(values, predicted\)"),
+        (lambda values: 0, {}, r"write it as f\(values, predicted, "),
         (lambda values, predicted: np.append(values, predicted), {}, "sum it over the values"),
         (lambda values, predicted: np.nan, {}, "gives nan"),
         (lambda values, predicted: -np.inf, {}, "impossible for every particle"),
@@ -202,3 +202,26 @@ def test_mistakes_with_a_density(density, changes, words):
     settings["observations"] = settings["observations"] | {"log_density": density}
     with pytest.raises(EnkfError, match=words):
         assimilate(pd.DataFrame({"time": [1], "cases": [3]}), **settings)
+
+
+def test_a_few_heavy_copies_are_a_collapse():
+    data = pd.DataFrame({"time": range(1, 1001), "y": np.random.default_rng(0).normal(3, 1, 1000)})
+    with pytest.warns(UserWarning, match="collapsed"):
+        assimilate(
+            data,
+            model={"name": "linear", "transition": [[1]]},
+            initial={"centre": [3], "member_std": 1},
+            observations={"noise": 1},
+            filter={"name": "particle", "members": 100, "jitter": 0},
+        )
+
+
+@pytest.mark.parametrize("density", [lambda predicted, values: 0, lambda t, values, predicted: 0])
+def test_a_density_with_its_arguments_in_another_order_is_refused(density):
+    with pytest.raises(EnkfError, match="in that order"):
+        assimilate(
+            pd.DataFrame({"time": [1], "y": [1]}),
+            model={"name": "linear", "transition": [[1]]},
+            observations={"log_density": density},
+            filter={"name": "particle"},
+        )

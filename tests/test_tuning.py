@@ -258,3 +258,25 @@ def test_what_cannot_be_tuned_is_refused_by_name(changes, message):
 def test_an_online_filter_has_no_record_to_tune_on():
     with pytest.raises(EnkfError, match="tune needs a whole record"):
         OnlineFilter(**CONSTANT, tune=["observations.noise"])
+
+
+@pytest.mark.filterwarnings("ignore:.*innovations")
+@pytest.mark.parametrize("scale", [1e-7, 1e7])
+def test_a_start_that_is_many_decades_off_is_no_flat_direction(scale, recwarn):
+    given = CONSTANT | {"initial": {"centre": [0], "member_std": 0}}
+    result = assimilate(frame(scale * (VALUES - 3)), **given, tune=["observations.noise"])
+    assert result["tuned_value"].item() == pytest.approx(
+        scale * np.square(VALUES - 3).mean() ** 0.5
+    )
+    result = assimilate(
+        frame(scale * VALUES), **given | {"observations": {"noise": scale}}, tune=["initial.centre"]
+    )
+    assert result["tuned_value"].item() == pytest.approx(scale * VALUES.mean())
+    assert not recwarn
+
+
+@pytest.mark.filterwarnings("ignore:.*innovations")
+def test_the_searchs_own_limit_is_no_boundary():
+    with pytest.warns(UserWarning, match="did not converge"):
+        result = assimilate(frame(1e14 * VALUES), **CONSTANT, tune=["observations.noise"])
+    assert "boundary" not in result.attrs["tuning_doubts"]

@@ -7,12 +7,21 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 DECIMAL_COMMA = "write a decimal point, not a comma, as in 0.01"
 
 
 class EnkfError(Exception):
     """A failure that the workflow and the command line report without a traceback."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It may come back from a worker, and a subclass's arguments are not its `args`."""
+        return _blank, (type(self),), vars(self) | {"args": self.args}
+
+
+def _blank(kind: type[EnkfError]) -> EnkfError:
+    return kind.__new__(kind)
 
 
 class ConfigError(EnkfError, ValueError):
@@ -21,6 +30,22 @@ class ConfigError(EnkfError, ValueError):
 
 class FileError(EnkfError):
     """A file that cannot be read or written."""
+
+
+class MemberError(EnkfError):
+    """A model or a sensor that failed for one state. Its callers know whose that was."""
+
+    member, subject, preface = 0, "", ""
+
+    @property
+    def who(self) -> str:
+        return self.subject or f"member {self.member + 1}"
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self.preface + self.describe()
 
 
 class DivergenceError(EnkfError):

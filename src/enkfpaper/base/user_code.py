@@ -43,11 +43,24 @@ def user_file(name: object) -> Path | None:
     return Path(file).resolve() if file.endswith(".py") else None
 
 
+def _modules_beside() -> list[str]:
+    return [
+        name
+        for name, module in list(sys.modules.items())
+        if isinstance(getattr(module, "__dict__", {}).get("__loader__"), _FromSource)
+    ]
+
+
+def loaded_modules() -> list[ModuleType]:
+    """The users' files that were loaded by name, and those beside them that they imported."""
+    names = [module.__name__ for module, _ in _imported.values()]
+    return [sys.modules[name] for name in (*names, *_modules_beside())] if names else []
+
+
 def _look_beside(folder: str) -> None:
     """Let imports find the present files in `folder`, and not another folder's of the same name."""
-    for name, module in list(sys.modules.items()):
-        if isinstance(getattr(module, "__dict__", {}).get("__loader__"), _FromSource):
-            del sys.modules[name]
+    for name in _modules_beside():
+        del sys.modules[name]
     sys.path[:] = [entry for entry in sys.path if entry not in _folders]
     if folder not in sys.path:
         _folders[:] = [folder, *(other for other in _folders if other != folder)]

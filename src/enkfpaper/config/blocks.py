@@ -44,6 +44,12 @@ class Run(Settings):
     tune: Annotated[list[str], BeforeValidator(_as_list)] | None = optional(
         None, "Settings such as `model_noise`, to fit by maximum likelihood before the run."
     )
+    max_failed: float = optional(
+        0, "The share of the members that may fail in one forecast, and be redrawn.", ge=0, lt=1
+    )
+    workers: int = optional(
+        1, "Members of a program or a slow function at once. It changes no result.", ge=1, le=1024
+    )
 
 
 class Record(Settings):

@@ -11,11 +11,14 @@ from enkfpaper.base.errors import ConfigError, within
 from enkfpaper.config.cost import run_cost, truth_cost
 from enkfpaper.config.doubts import warn_of_doubts
 from enkfpaper.config.driving import check_inputs, for_trials, is_driven, try_driven
+from enkfpaper.config.members import check_members
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.config.tuning import tunables
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.probe import probe_filter
 from enkfpaper.models.coarse_noise import warn_of_coarse_noise
+from enkfpaper.models.command.model import Command
+from enkfpaper.models.dynamics import is_called_for_each_member
 from enkfpaper.models.parameters import check_priors
 from enkfpaper.models.probe import check_dimension, probe_model
 
@@ -43,6 +46,7 @@ def resolve(
 
     _check_times(scenario)
     check_inputs(scenario)
+    check_members(scenario)
     of_sensor = scenario.sensor_arguments.parameters
     with within("estimate."):
         check_priors(wrong, scenario.estimate, of_sensor)
@@ -94,9 +98,14 @@ def probe_user_code(scenario: Scenario) -> None:
     centre, std = np.array(law.centre), np.maximum(law.truth_std, law.member_std)
     models = {id(scenario.forecast_model): "forecast_model", id(scenario.model): "model"}
     for key in models.values():
+        if isinstance(getattr(scenario, key), Command):  # One call can take minutes.
+            continue
         if is_driven(model := for_trials(getattr(scenario, key), scenario), scenario):
             try_driven(model, scenario)
             continue
+        is_costly = scenario.max_failed or scenario.pool.is_parallel
+        if is_costly and is_called_for_each_member(model):
+            continue  # It is slow, or may fail on a trial state as on any member.
         with within(f"{key}: "):
             probe_model(model, centre, std, scenario.steps or MAX_STEPS, scenario.limits)
         if scenario.noise is not None:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.base import EnsembleSettings
+from enkfpaper.models.command.model import Command
 
 BASE_MB = 500  # Python, the libraries and the compiler.
 MOST_THREADS = 4
+SECONDS_PER_CALL, MB_PER_WORKER = 1, 200  # Mere guesses, for a program or a slow function.
 
 
 class Cost(NamedTuple):
@@ -27,6 +29,8 @@ class Cost(NamedTuple):
 
 
 def _stepping_seconds(scenario: Scenario, rows: int, steps: int) -> float:
+    if isinstance(scenario.model, Command):
+        return steps * math.ceil(rows / scenario.workers) * SECONDS_PER_CALL
     return steps * (2e-4 + 2e-7 * max(rows, 8) * scenario.model.dimension)  # pyFFTW's pace.
 
 
@@ -82,13 +86,13 @@ def run_cost(scenario: Scenario) -> Cost:
         numbers += 6 * (window * rows + records) * d
         passes = window if isinstance(scenario.lag, int) else min(window, rows)
         algebra += analyses * passes * rows * d * (1e-8 + 5e-10 * min(rows, p))
-    if scenario.estimate:  # Each member has a model of its own.
+    if scenario.estimate and scenario.workers == 1:  # Each member has a model of its own.
         stepping = rows * (_stepping_seconds(scenario, 1, steps) + 1e-3 * analyses)
     has_noise = scenario.model_noise or scenario.model_covariance
     if has_noise and not isinstance(scenario.filter, EnsembleSettings):
         algebra += 5e-10 * steps * rows**2 * d  # A full C is carried step by step.
     return Cost(
-        BASE_MB + 8e-6 * numbers + 4 * samples,
+        BASE_MB + 8e-6 * numbers + 4 * samples + MB_PER_WORKER * (scenario.workers - 1),
         (stepping + algebra) * scenario.model_runs,
-        min(MOST_THREADS, max(1, threads)),
+        max(min(MOST_THREADS, threads), scenario.workers),
     )

@@ -13,6 +13,7 @@ NAMES = {
     "navier_stokes": "Navier-Stokes",
     "lorenz63": "Lorenz '63",
     "lorenz96": "Lorenz '96",
+    "command": "your program",
     "OutsideModel": "your own model",
     "enkf": "EnKF",
     "etkf": "ETKF",

@@ -35,8 +35,8 @@ def check_inputs(scenario: Scenario) -> None:
         return
     if scenario.input_interpolation == "linear" and not isinstance(model, FunctionModel):
         raise ConfigError(
-            f"input_interpolation = linear: {driving[0]} is a setting of a class, which stays the "
-            "same within a step; use previous or next, or write the model as a function"
+            f"input_interpolation = linear: a class or a program gets one value of {driving[0]} "
+            "for a whole step; use previous or next, or write the model as a function"
         )
     if setting("climatology") or (
         setting("adaptive_inflation") and not setting("adaptive_thresholds")
@@ -46,8 +46,8 @@ def check_inputs(scenario: Scenario) -> None:
             key, fix = "adaptive_inflation", "set adaptive_thresholds"
         raise ConfigError(f"filter.{key} needs a free run, for which there are no inputs; {fix}")
     for name in driving:
-        value = getattr(model, name)
-        if value is not None and value != type(model).model_fields[name].default:
+        value, field = model.named_values()[name], type(model).model_fields.get(name)
+        if value is not None and field is not None and value != field.default:
             warn(f"model.{name} = {value} has no effect beside inputs.{name}; remove it")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.covariances import std_and_correlation_root, symmetric
 from enkfpaper.base.errors import ConfigError, brief, refuse_unknown_keys, within
 from enkfpaper.base.numbers import Numbers, Rows, as_matrix, as_sizes
+from enkfpaper.base.parallel.pool import Pool
 from enkfpaper.base.registry import Registry
 from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.config.blocks import Record, Run
@@ -23,7 +24,8 @@ from enkfpaper.models.base import InitialLaw, Model
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.arguments import Arguments
 from enkfpaper.models.calling.workload import Workload
-from enkfpaper.models.dynamics import Dynamics, ModelNoise
+from enkfpaper.models.command.model import Command
+from enkfpaper.models.dynamics import Dynamics, Members, ModelNoise, is_called_for_each_member
 from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.naming import component_indices
@@ -48,10 +50,11 @@ def _registered(
     Its arguments that are `supplied` from elsewhere need no value.
     """
     kind = registry.find(block["name"])
-    if issubclass(kind, FunctionModel):
-        names = block.get("names") if "names" not in kind.keywords else None
+    if issubclass(kind, FunctionModel | Command):
+        names = block.get("names") if "names" not in getattr(kind, "keywords", ()) else None
         if size := initial.size() or (isinstance(names, list) and len(names)):
             block = {"size": size} | block
+    if issubclass(kind, FunctionModel):
         needed = [key for key in kind.keywords if kind.model_fields[key].is_required()]
         block = {key: None for key in needed if key in supplied} | block
         for key in (key for key in needed if key not in block and key != "size"):
@@ -80,6 +83,10 @@ class Scenario:
     initial: Initial
     observations: Observations
     record: Record
+    max_failed: float
+    # These two have no bearing on a result, so are not among its settings.
+    workers: int
+    executor: Any = None
 
     @classmethod
     def build(cls, settings: Mapping[str, Any], built: Built | None = None) -> Self:
@@ -87,7 +94,7 @@ class Scenario:
 
         The points of a sweep pass the same `built`, and so share their equal blocks.
         """
-        refuse_unknown_keys(settings, KEYS)
+        refuse_unknown_keys(settings, (*KEYS, "executor"))
         settings, known = override(DEFAULTS, settings), {} if built is None else built
 
         context: tuple[Any, ...] = ()  # What else a model or a filter is built from.
@@ -122,7 +129,7 @@ class Scenario:
             parts["initial"] = initial.replace(guess="centre")
         if has_data and "duration" not in settings and (parts["horizon"] or initial.resume):
             parts["duration"] = None
-        return cls(**parts)
+        return cls(**parts, executor=settings.get("executor"))
 
     @property
     def steps(self) -> int:
@@ -184,7 +191,8 @@ class Scenario:
             own += [operator.h.arguments] if isinstance(operator, Function) else []
             own += [density.arguments] if density else []
         parameters = tuple(name for arguments in own for name in arguments.parameters)
-        return Arguments(False, {}, parameters, tuple(name for a in own for name in a.inputs))
+        fixed = {name: value for arguments in own for name, value in arguments.fixed.items()}
+        return Arguments(False, fixed, parameters, tuple(name for a in own for name in a.inputs))
 
     @cached_property
     def limits(self) -> Bounds | None:
@@ -217,6 +225,18 @@ class Scenario:
                 noise = ModelNoise(*std_and_correlation_root(matrix))
         return noise if noise.std.any() else None
 
+    @cached_property
+    def pool(self) -> Pool:
+        if not is_called_for_each_member(self.forecast_model):
+            return Pool()
+        return Pool(self.workers, self.executor, isinstance(self.forecast_model, Command))
+
+    def changed(self, **parts: Any) -> Self:
+        """It shares this one's workers, which are slow to start."""
+        other = replace(self, **parts)
+        vars(other)["pool"] = self.pool
+        return other
+
     def problem(
         self,
         mean: Array | float,
@@ -245,10 +265,13 @@ class Scenario:
                 self.forecast_model,
                 self.noise,
                 self.estimate,
-                threads,
+                threads
+                if is_called_for_each_member(self.forecast_model)
+                else max(threads, self.workers),
                 self.limits,
                 inputs or self.no_input_rows,
                 workload,
+                Members(self.pool, self.max_failed),
             ),
             observations.with_operator(operator),
             start._replace(mean=np.append(start.mean, means), std=np.append(start.std, stds)),
@@ -287,6 +310,7 @@ class Scenario:
             "bounds": self.bounds,
             "inputs": self.inputs,
             "tune": self.tune,
+            "max_failed": self.max_failed,
         }
         if self.inputs or whole:
             optional["input_interpolation"] = self.input_interpolation

@@ -1,6 +1,5 @@
 """The settings that `tune` names, and a scenario with other values for them."""
 
-import dataclasses
 import math
 import re
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.parameters import real_settings
 
 MOST = 20  # Numbers. A search without derivatives is hopeless for more.
-WIDEST = 1e6  # The search ends this factor, or this many first steps, from the start.
+WIDEST = 1e12  # The search ends this factor, or this many first steps, from the start.
 OF_THE_START = ("centre", "member_std", "member_factor")
 # Never negative, whether one number or a list.
 SIZES = (
@@ -53,6 +52,12 @@ class Tunable(NamedTuple):
     def slope(self, position: float) -> float:
         """The derivative of `value`."""
         return self.step * self.value(position) if self.is_positive else self.step
+
+    def is_cut_short(self, position: float) -> bool:
+        """Whether only the search's own limit ends it here. Going to 0 is a true boundary."""
+        if self.is_positive:
+            return self.value(position) > self.start * WIDEST / 2
+        return abs(position) > WIDEST / 2
 
     def limits(self) -> tuple[float, float]:
         """The range of the search, in steps."""
@@ -108,10 +113,10 @@ def _candidates(scenario: Scenario) -> dict[str, Any]:
         *(f"initial.{key}" for key in OF_THE_START),
         *(f"filter.{key}" for key in fields if isinstance(getattr(method, key), float)),
         "filter.additive_inflation",
-        *(f"model.{key}" for key in real_settings(model)),
     ]
     values = {key: getattr(_block(scenario, key), key.partition(".")[2]) for key in keys}
-    return {"model_noise": scenario.model_noise} | values
+    constants = {f"model.{key}": model.named_values()[key] for key in real_settings(model)}
+    return {"model_noise": scenario.model_noise} | values | constants
 
 
 def _why_not(scenario: Scenario, key: str) -> str | None:
@@ -138,7 +143,7 @@ def _why_not(scenario: Scenario, key: str) -> str | None:
 def _named(scenario: Scenario, name: str) -> list[Tunable]:
     parts = re.fullmatch(r"(?:forecast_(?=model\.))?(.*?)(?:\[(\d+)\])?", name.strip(), re.S)
     assert parts is not None
-    key, candidates = parts[1], _candidates(scenario)
+    key, candidates = parts[1].replace("model.settings.", "model."), _candidates(scenario)
     if key not in candidates:
         raise ConfigError(f"it is no real-valued setting here; {suggest(key, candidates)}")
     if reason := _why_not(scenario, key):
@@ -167,7 +172,8 @@ def _range(scenario: Scenario, key: str) -> tuple[float, float]:
     if key in SIZES:
         return 0, math.inf
     low, high = -math.inf, math.inf
-    for rule in type(_block(scenario, key)).model_fields[key.partition(".")[2]].metadata:
+    field = type(_block(scenario, key)).model_fields.get(key.partition(".")[2])
+    for rule in field.metadata if field else ():
         low = getattr(rule, "ge", getattr(rule, "gt", low))
         high = getattr(rule, "le", getattr(rule, "lt", high))
     return low, high
@@ -190,4 +196,4 @@ def with_values(scenario: Scenario, values: dict[Tunable, float]) -> Scenario:
             parts["forecast_model" if block == "model" else block] = changed(old, own)
     if scenario.model is scenario.forecast_model and not scenario.has_truth:
         parts["model"] = parts.get("forecast_model", scenario.model)
-    return dataclasses.replace(scenario, **parts)
+    return scenario.changed(**parts)

@@ -31,7 +31,8 @@ class Filter(Settings):
     # Which of the two inflations it honours; and `continuous` and `log_density`, if it takes those.
     supports: ClassVar[tuple[str, ...]] = ()
     # What most filters can do, and it cannot: `model_noise`, `outlier_threshold`, `stepping` (one
-    # call at a time, or on from a saved run), `moved_members` or an `outside_model`.
+    # call at a time, or on from a saved run), `moved_members`, an `outside_model`, a `program`
+    # as the model, or `max_failed`.
     lacks: ClassVar[tuple[str, ...]] = ()
     # For the table from which users choose.
     assumption: ClassVar[str] = ""

@@ -11,7 +11,7 @@ class ExtendedKalman(Filter):
     """The extended Kalman filter, linearised by finite differences. It holds d × d numbers."""
 
     supports: ClassVar = ("additive_inflation", "multiplicative_inflation")
-    lacks: ClassVar = ("outside_model",)
+    lacks: ClassVar = ("outside_model", "program")
     assumption: ClassVar = "A model and H that are linear within the errors"
     expense: ClassVar = "2 d model runs, and d × d numbers"
 

@@ -4,9 +4,11 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.method import FORECAST, Method
 from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.redrawing import FAILED, Redraw, report
 from enkfpaper.filters.reshaping import random_rotation, relaxed, rotated
 from enkfpaper.filters.states import Ensemble, State
 from enkfpaper.models.dynamics import Step
+from enkfpaper.models.each_member import Failures
 
 
 class EnsembleMethod(Method):
@@ -16,6 +18,8 @@ class EnsembleMethod(Method):
         super().__init__(problem, settings.multiplicative_inflation)
         self.size, self.divisor = settings.members, settings._divisor
         self.rtps, self.rotates = map(settings.built_in_setting, ("rtps", "rotate"))
+        if problem.dynamics.max_failed:
+            self.counts[FAILED] = 0
 
     def start(self) -> None:
         members = self.problem.start.draw(self.size, self.stream("initial ensemble"))
@@ -23,8 +27,21 @@ class EnsembleMethod(Method):
 
     def propagate(self, step: Step) -> State:
         rng, tally = self.stream("model noise"), self.tally(FORECAST)
-        members = self.problem.dynamics.advance(self.state.members, self.step, step, rng, tally)
-        return self.state.with_members(members)
+        dynamics, start = self.problem.dynamics, self.state.members
+        failures = Failures(dynamics.max_failed, self.size) if dynamics.max_failed else None
+        members = dynamics.advance(start, self.step, step, rng, tally, failures)
+        if failures is None or not failures.errors:
+            return self.state.with_members(members)
+        report(failures, self.counts)
+        return self.redrawn(members, failures)
+
+    def redrawn(self, members: Array, failures: Failures) -> State:
+        """The state of these (K, d) members, with others in place of those that failed."""
+        members = self.redraw(failures)(members)
+        return self.within_bounds(self.state.with_members(members), FORECAST)
+
+    def redraw(self, failures: Failures) -> Redraw:
+        return Redraw(failures, self.stream("failed members"))
 
     def rotated(self, analysis: State) -> tuple[State, Array | None]:
         """With the (K, K) rotation, if it has one."""

@@ -16,8 +16,10 @@ from enkfpaper.filters.ensemble_method import EnsembleMethod
 from enkfpaper.filters.likelihood import LOG_TWO_PI
 from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
 from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.redrawing import Redraw
 from enkfpaper.filters.reshaping import mixed
 from enkfpaper.filters.screening import observation_near, screened
+from enkfpaper.models.each_member import Failures
 
 SQUARE_ROOT = "Update by a square root. Otherwise each member gets its own perturbed data."
 
@@ -93,16 +95,19 @@ class MultipleAssimilation(EnsembleSettings):
 class WholeRecordFit(EnsembleMethod):
     """Its cycles are one last run of the fitted members, so each already knows all the data."""
 
+    diagnostics: ClassVar = {"misfit": "the members' root mean square residual over the noise"}
+
     def __init__(self, settings: MultipleAssimilation, problem: Problem) -> None:
         super().__init__(settings, problem)
         self.settings, self.iterations = settings, settings.iterations
         self.done, self.log_evidence, self.last_observed = 0, 0.0, -math.inf
+        self.last_redraw: Redraw | None = None
 
     def passes(self, stops: Callable[[], Iterable[Stop]]) -> Iterator[int]:
         while self.done < self.iterations:
             first = self.state
-            residuals, log_factor = self._residuals(stops())
-            members, evidence = first.members, 0.0
+            residuals, log_factor, start = self._residuals(stops())
+            members, evidence = start, 0.0
             if residuals.size:
                 rng = self.stream("perturbations")
                 members, evidence = iterate(self.settings, self.done, members, residuals, rng)
@@ -111,13 +116,16 @@ class WholeRecordFit(EnsembleMethod):
             self.done += 1
             yield self.done
 
-    def _residuals(self, stops: Iterable[Stop]) -> tuple[Array, float]:
-        """Over the record: the whitened (K, m) residuals, and the whitener's log determinant."""
-        columns, log_factor = [np.empty((self.size, 0))], 0.0
+    def _residuals(self, stops: Iterable[Stop]) -> tuple[Array, float, Array]:
+        """The whitened (K, m) residuals, the whitener's log determinant, and the (K, d) starts."""
+        columns, log_factor, start = [np.empty((self.size, 0))], 0.0, self.state.members
         for stop in stops:
             if stop.observation is None:
                 continue
+            self.last_redraw = None
             self.forecast(stop.step)
+            if (redraw := self.last_redraw) is not None:  # The new members need a past to match.
+                columns, start = [redraw(np.hstack(columns))], redraw(start)
             observation, self.last_observed = (
                 observation_near(stop, self.state, self.problem),
                 stop.step,
@@ -127,7 +135,11 @@ class WholeRecordFit(EnsembleMethod):
             if not np.isfinite(columns[-1]).all():
                 raise self.failure(self.state, observation)
             log_factor += observation.log_factor - len(observation.values) * math.log(std)
-        return np.hstack(columns), log_factor
+        return np.hstack(columns), log_factor, start
+
+    def redraw(self, failures: Failures) -> Redraw:
+        self.last_redraw = super().redraw(failures)
+        return self.last_redraw
 
     def analyse(self, stop: Stop) -> Cycle:
         """The likelihood does not split by time, so the last analysis has all of it."""
@@ -135,9 +147,11 @@ class WholeRecordFit(EnsembleMethod):
         likelihood = self.log_evidence if stop.step == self.last_observed else 0.0
         smoothed = Smoothed(state.mean[None, :size], state.variances[None, :size])
         stop = screened(stop, state, self.problem)
-        return Cycle(
-            stop, state, state, math.nan if stop.observation is None else likelihood, smoothed
-        )
+        if (observation := stop.observation) is None:
+            return Cycle(stop, state, state, smoothed=smoothed)
+        squares = np.square(observation.values - observation.of(state.members)).mean()
+        misfit = {"misfit": math.sqrt(squares / observation.variance)}
+        return Cycle(stop, state, state, likelihood, smoothed, misfit)
 
     def save(self) -> Saved:
         own = {key: getattr(self, key) for key in ("done", "log_evidence", "last_observed")}

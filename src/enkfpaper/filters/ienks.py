@@ -25,7 +25,7 @@ TOLERANCE = 1e-4  # Of a step, in the prior's standard deviations.
 class IterativeSmoother(KalmanEnsembleSettings):
     """The iterative smoother: it reruns the model from `window` analyses ago, until that fits."""
 
-    lacks: ClassVar = ("model_noise", "moved_members")
+    lacks: ClassVar = ("model_noise", "moved_members", "max_failed")
     assumption: ClassVar = "A perfect model, and a Gaussian distribution one window earlier"
     expense: ClassVar = "K × `window` × up to `iterations` + 1 model runs"
 

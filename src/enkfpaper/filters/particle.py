@@ -15,6 +15,7 @@ from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.screening import screened
 from enkfpaper.filters.states import Ensemble
 from enkfpaper.models.dynamics import Step
+from enkfpaper.models.each_member import Failures
 
 DEGENERATE = 1e-10  # If all but this much weight is on one particle, it has no covariance.
 
@@ -85,6 +86,18 @@ class Bootstrap(EnsembleMethod):
         if is_uneven and effective_size(self.log_weights) <= self.threshold:
             self._resample()
         super().forecast(step)
+
+    def redrawn(self, members: Array, failures: Failures) -> Ensemble:
+        """Each becomes a copy of another and shares its weight, so that its own weight is lost."""
+        failed, weights = sorted(failures.errors), np.exp(self.log_weights)
+        weights[failed] = 0
+        if not weights.any():
+            raise failures.first
+        weights /= weights.sum()
+        parents = np.arange(self.size)
+        parents[failed] = self.stream("failed members").choice(self.size, len(failed), p=weights)
+        shares = weights[parents] / np.bincount(parents)[parents]
+        return Ensemble(members[parents], self.divisor, np.log(shares))
 
     def _resample(self) -> None:
         weights, rng = np.exp(self.log_weights), self.stream("resampling")

@@ -2,6 +2,7 @@
 
 from enkfpaper.base.registry import Registry
 from enkfpaper.models.base import Model
+from enkfpaper.models.command.model import Command
 from enkfpaper.models.function import model_class
 from enkfpaper.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from enkfpaper.models.linear import Linear
@@ -19,6 +20,7 @@ MODELS: Registry[Model] = Registry(
         "lorenz96": Lorenz96,
         "kuramoto_sivashinsky": KuramotoSivashinsky,
         "linear": Linear,
+        "command": Command,
     },
     "a function f(t, y), or a subclass of enkfpaper.Model",
     from_function=model_class,

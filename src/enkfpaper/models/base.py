@@ -117,6 +117,10 @@ class Model(Settings):
             return Model.evolve(self, rows, int(steps), threads, time).reshape(copy.shape)
         return _call(self, "evolve", time, rows, int(steps), threads).reshape(copy.shape)
 
+    def named_values(self) -> dict[str, Any]:
+        """The settings that an estimate, an input, `tune` or a user's h can name."""
+        return {key: getattr(self, key) for key in type(self).model_fields}
+
     def initial_law(self) -> InitialLaw:
         """The defaults of the config's `initial` block."""
         return InitialLaw()

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import DivergenceError, explain
+from enkfpaper.base.errors import DivergenceError, MemberError, explain
 
 ORDINARY = 1e30  # A state beyond this has blown up, whatever then fails on it.
 LISTED = 8  # Components.
 
 
-class DomainError(DivergenceError, ValueError):
+class DomainError(MemberError, DivergenceError, ValueError):
     def __init__(
         self,
         name: str,
@@ -25,7 +25,7 @@ class DomainError(DivergenceError, ValueError):
         values: Mapping[str, float] = {},
     ) -> None:
         """`outcome` is that for one row of the (K, d) states, with these further arguments."""
-        self.time, self.member, self.subject = time, member, ""
+        self.time, self.member = time, member
         what = explain(outcome) if isinstance(outcome, Exception) else f"gives {outcome}"
         self.failure, state = f"{name} {what}", states[member]
         self.state = f"[{', '.join(f'{value:.4g}' for value in state)}]"
@@ -33,10 +33,9 @@ class DomainError(DivergenceError, ValueError):
             self.state = f"from {state.min():.4g} (component {state.argmin()}) to {state.max():.4g}"
         self.state += "".join(f", {key} = {value:.4g}" for key, value in values.items())
 
-    def __str__(self) -> str:
-        subject = self.subject or f"member {self.member + 1}"
+    def describe(self) -> str:
         return (
-            f"{self.failure}, for {subject} at t = {self.time:g}, whose state is "
+            f"{self.failure}, for {self.who} at t = {self.time:g}, whose state is "
             f"{self.state}. If a component must stay within limits, set bounds, as in "
             "`bounds: [0, null]`; if the state blew up, lower model.dt."
         )
@@ -53,7 +52,7 @@ def blaming(subject: str) -> Iterator[None]:
     """For states that are not an ensemble's members."""
     try:
         yield
-    except DomainError as error:
+    except MemberError as error:
         error.subject = subject
         raise
 

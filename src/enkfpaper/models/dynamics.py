@@ -8,10 +8,13 @@ from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import DivergenceError
+from enkfpaper.base.parallel.pool import Pool
 from enkfpaper.models.base import Model
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.workload import Workload
-from enkfpaper.models.function import FunctionModel, function_stepping
+from enkfpaper.models.command.model import Command, CommandStepping
+from enkfpaper.models.each_member import EachMember, Failures
+from enkfpaper.models.function import FunctionModel, function_stepping, option
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.parameters import Prior, parameter_values, real_settings
 from enkfpaper.models.stepping import ClassStepping, Move, Stepping, Varying
@@ -41,6 +44,20 @@ class ModelNoise(NamedTuple):
         return (rows * (duration**0.5 * self.std))[self.std > 0]
 
 
+def is_called_for_each_member(model: Model) -> bool:
+    """Such calls can be shared among workers. Any other model gets all its members at once."""
+    if isinstance(model, FunctionModel):
+        return not option(model, "vectorized")
+    return isinstance(model, Command)
+
+
+class Members(NamedTuple):
+    """Where they are stepped, and how many of them may fail in one forecast."""
+
+    pool: Pool = Pool()
+    max_failed: float = 0
+
+
 class Dynamics:
     """du = F(u, t) dt + sigma dW. A state is u, followed by any parameters, which stay constant."""
 
@@ -53,6 +70,7 @@ class Dynamics:
         bounds: Bounds | None = None,
         inputs: Inputs | None = None,
         workload: Workload | None = None,
+        members: Members | None = None,
     ) -> None:
         self.model, self.priors, self.threads = model, priors, threads
         self.size, self.dt = model.dimension, model.dt
@@ -65,8 +83,13 @@ class Dynamics:
         self.stepping: Stepping
         if isinstance(model, FunctionModel):
             self.stepping = function_stepping(model, self.varying, bounds, workload or Workload())
+        elif isinstance(model, Command):
+            self.stepping = CommandStepping(model, self.varying)
         else:
             self.stepping = ClassStepping(model, self.varying, bounds, threads)
+        pool, self.max_failed = members or Members()
+        is_apart = pool.is_parallel or self.max_failed or isinstance(model, Command)
+        self.each_member = EachMember(self.stepping, pool) if is_apart else None
 
     def advance(
         self,
@@ -75,16 +98,17 @@ class Dynamics:
         end: Step,
         rng: Generator | None = None,
         tally: Array | None = None,
+        failures: Failures | None = None,
     ) -> Array:
         """(..., dimension) states moved from step `start` to `end`, as a new array.
 
         The model noise is drawn from `rng`, and left out if there is none. `tally` is that of
-        `Bounds.clip`.
+        `Bounds.clip`. Members that fail are entered in `failures`, if it tolerates them.
         """
         noise, bounds = None if rng is None else self.noise, self.bounds
         if (noise is None and bounds is None) or not int(end - start):
-            return self.drift(states, start, end)
-        u, parameters, move, inputs = self._prepared(states, start, end)
+            return self.drift(states, start, end, failures)
+        u, parameters, move, inputs = self._prepared(states, start, end, failures)
         for i, step in enumerate(range(int(start), int(end))):
             u, moved = move(u, step * self.dt, inputs[i : i + 1]), None
             if noise is not None and rng is not None:
@@ -96,15 +120,19 @@ class Dynamics:
                 u = bounds.clip(u, tally, moved)
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
-    def drift(self, states: Array, start: Step, end: Step) -> Array:
+    def drift(
+        self, states: Array, start: Step, end: Step, failures: Failures | None = None
+    ) -> Array:
         """Without the noise, and with no clipping after a step."""
         if not int(end - start):
             return np.array(states, order="C")
-        u, parameters, move, inputs = self._prepared(states, start, end)
+        u, parameters, move, inputs = self._prepared(states, start, end, failures)
         u = move(u, start * self.dt, inputs)
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
-    def _prepared(self, states: Array, start: Step, end: Step) -> tuple[Array, Array, Move, Array]:
+    def _prepared(
+        self, states: Array, start: Step, end: Step, failures: Failures | None
+    ) -> tuple[Array, Array, Move, Array]:
         """The (K, d) states, their (K, q) parameters, what moves them, and its inputs."""
         u = states.reshape(-1, self.dimension)
         values: Array = np.empty((len(u), 0))
@@ -116,7 +144,11 @@ class Dynamics:
             inputs: Array = np.empty((int(end - start), 3, 0))
         else:
             inputs = self.inputs.over(int(start), int(end)).take(self._input_columns, axis=2)
-        return u, parameters, self.stepping.with_parameters(values, start * self.dt), inputs
+        if self.each_member is None:
+            move = self.stepping.with_parameters(values, start * self.dt)
+        else:
+            move = self.each_member.with_parameters(values, start * self.dt, failures)
+        return u, parameters, move, inputs
 
     def climate(self, start: Array, rng: Generator) -> Array:
         """An (n, dimension) R for a free run from `start`: R^T R sums its anomalies' squares."""

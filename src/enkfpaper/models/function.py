@@ -88,6 +88,9 @@ class FunctionModel(SizedModel):
                 raise ValueError(f"{key} = {value} has no meaning with {reason}; remove it")
         return self
 
+    def named_values(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("dt", *self.keywords)}
+
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
         stepping = function_stepping(self, Varying(), None, Workload())
         return stepping.move(

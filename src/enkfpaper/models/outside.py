@@ -1,10 +1,13 @@
 """No model: the user moves the members, to any times that they like."""
 
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.models.dynamics import Dynamics, Step
+from enkfpaper.models.each_member import Failures
 from enkfpaper.models.function import SizedModel
 
 
@@ -12,6 +15,9 @@ class OutsideModel(SizedModel):
     """It only describes the state. Its dt is 1, so that steps are times."""
 
     dt: float = 1
+
+    def named_values(self) -> dict[str, Any]:
+        return {}
 
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
         return ensemble
@@ -25,6 +31,7 @@ class OutsideDynamics(Dynamics):
         end: Step,
         rng: Generator | None = None,
         tally: Array | None = None,
+        failures: Failures | None = None,
     ) -> Array:
         """Only the model noise, for the whole interval at once."""
         if self.noise is None or rng is None or end == start:

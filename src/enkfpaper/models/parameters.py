@@ -12,7 +12,7 @@ from enkfpaper.base.errors import ConfigError, suggest
 from enkfpaper.base.registry import changed
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.models.base import Model
-from enkfpaper.models.function import FunctionModel
+from enkfpaper.models.function import SizedModel
 
 # The trapezoidal rule for an expectation under N(0, 1).
 NODES = np.linspace(-8, 8, 321)
@@ -82,15 +82,15 @@ class Prior(Settings):
 
 
 def real_settings(model: Model) -> list[str]:
-    """Those that can be estimated, or be inputs. A function's may be left without a value."""
-    keys = model.keywords if isinstance(model, FunctionModel) else type(model).model_fields
-    kinds = (int, float, type(None)) if isinstance(model, FunctionModel) else (int, float)
+    """Those that can be estimated, or be inputs. A function's or a program's may lack a value."""
+    fields = type(model).model_fields
+    kinds = (int, float, type(None)) if isinstance(model, SizedModel) else (int, float)
     return [
         key
-        for key in keys
+        for key, value in model.named_values().items()
         if key != "dt"
-        and type(model).model_fields[key].annotation is not int
-        and type(getattr(model, key)) in kinds
+        and getattr(fields.get(key), "annotation", None) is not int
+        and type(value) in kinds
     ]
 
 

@@ -1,6 +1,6 @@
 """Step any model with each member's own parameters, with inputs, and within bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -30,6 +30,12 @@ class Stepping(Protocol):
         """For members that have these (K, q) values, from that time on."""
 
 
+def steady_stretches(inputs: Array) -> Iterator[tuple[int, Array]]:
+    """The (steps, 3, m) inputs cut where they change, each part with its first step."""
+    changes = np.flatnonzero(np.diff(inputs[:, 0], axis=0).any(axis=1)) + 1
+    return zip([0, *changes.tolist()], np.split(inputs, changes), strict=True)
+
+
 class ClassStepping:
     """For a model that steps whole ensembles. A copy of it is built for each set of values."""
 
@@ -42,7 +48,7 @@ class ClassStepping:
         self._move = partial(self._driven if varying.inputs else self._steps, model)
 
     def with_parameters(self, parameters: Array, time: float) -> Move:
-        if not self.varying.parameters:
+        if not parameters.size:
             return self._move
         names, move = self.varying.parameters, self._move.func
         rows, group = np.unique(parameters, axis=0, return_inverse=True)
@@ -71,8 +77,7 @@ class ClassStepping:
 
     def _driven(self, model: Model, states: Array, time: float, inputs: Array) -> Array:
         """Inputs are settings, and so stay the same throughout a step."""
-        changes = np.flatnonzero(np.diff(inputs[:, 0], axis=0).any(axis=1)) + 1
-        for first, steady in zip([0, *changes], np.split(inputs, changes), strict=True):
+        for first, steady in steady_stretches(inputs):
             start = time + first * model.dt
             with within(f"at t = {start:g} the input "):
                 own = changed(

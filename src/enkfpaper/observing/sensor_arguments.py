@@ -11,7 +11,6 @@ from enkfpaper.base.settings import annotation_for
 from enkfpaper.models.base import Model
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.arguments import Arguments
-from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.parameters import Prior
 
 TIME = ("t", "time")
@@ -40,11 +39,6 @@ def _signature(function: Callable[..., Any]) -> tuple[bool, list[inspect.Paramet
     return has_leading_time, [p for p in further if p.kind is not p.POSITIONAL_ONLY]
 
 
-def _settings_of(model: Model) -> dict[str, Any]:
-    keys = ("dt", *model.keywords) if isinstance(model, FunctionModel) else type(model).model_fields
-    return {key: getattr(model, key) for key in keys}
-
-
 def sensor_arguments(
     function: Callable[..., Any], given: Surroundings, of_truth: bool = False
 ) -> Arguments:
@@ -56,8 +50,11 @@ def sensor_arguments(
 def density_arguments(function: Callable[..., Any], given: Surroundings) -> Arguments:
     """Those after the values and the prediction."""
     further = _signature(function)[1]
-    if not further:
-        raise ConfigError("write it as f(values, predicted), which returns their log density")
+    has_time_first = _signature(function)[0]
+    if not further or has_time_first or further[0].name == "values":
+        raise ConfigError(
+            "write it as f(values, predicted, ...), in that order, and return their log density"
+        )
     named = [argument for argument in further[1:] if argument.name != SENSORS]
     arguments = _by_name(function, named, given, False)
     if len(named) == len(further) - 1:
@@ -71,7 +68,7 @@ def _by_name(
     given: Surroundings,
     of_truth: bool,
 ) -> Arguments:
-    settings, fixed = _settings_of(given.model), {}
+    settings, fixed = given.model.named_values(), {}
     groups: dict[str, list[str]] = {"parameters": [], "inputs": [], "times": []}
     for argument in further:
         name, is_needed = argument.name, argument.default is argument.empty
@@ -99,7 +96,7 @@ def _by_name(
 
 def shadowed_settings(function: Callable[..., Any], given: Surroundings) -> Iterator[str]:
     """A warning for each default of h under whose name the model has another value."""
-    settings = _settings_of(given.model)
+    settings = given.model.named_values()
     for argument in _signature(function)[1]:
         name, default = argument.name, argument.default
         is_kept = default is not argument.empty and name not in (

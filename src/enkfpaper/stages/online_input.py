@@ -85,6 +85,8 @@ def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dic
 
 
 def _check_without_model(scenario: Scenario) -> None:
+    if scenario.max_failed or scenario.workers > 1:
+        raise ConfigError("model = None: you move the members, so remove max_failed and workers")
     needs_model = {
         f"filter {_name(scenario)}": {"outside_model", "moved_members"}
         & set(scenario.filter.lacks),

@@ -1,6 +1,7 @@
 """Run a filter over a dataset of observations. The truth is not among its arguments."""
 
 import time
+from contextlib import closing
 
 import numpy as np
 import xarray as xr
@@ -32,11 +33,12 @@ def run_filter(
         reached = earlier.saved.notes["step"] if earlier else 0
         scenario = ending_at(scenario, data["step"].to_numpy().max(initial=max(1, reached)))
     tuned, found = scenario, xr.Dataset()
-    if scenario.tune:
-        from enkfpaper.stages.tuning.fit import fit  # SciPy's optimisers are slow to load.
+    with closing(scenario.pool):
+        if scenario.tune:
+            from enkfpaper.stages.tuning.fit import fit  # SciPy's optimisers are slow to load.
 
-        tuned, data, found = fit(scenario, data, earlier, threads, checkpoint)
-    run = _filtered(tuned, data, earlier, threads, checkpoint, began)
+            tuned, data, found = fit(scenario, data, earlier, threads, checkpoint)
+        run = _filtered(tuned, data, earlier, threads, checkpoint, began)
     run = run.assign(found.variables).assign_attrs(found.attrs, truth=_subject(scenario, data, run))
     return stamped(run, "run", scenario.settings())
 

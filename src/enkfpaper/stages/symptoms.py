@@ -9,6 +9,7 @@ import xarray as xr
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.files import settings_of
 from enkfpaper.base.progress import warn
+from enkfpaper.filters.redrawing import FAILED, failures_in_words
 from enkfpaper.stages.names import component_names
 
 LARGEST_RATIO = 2.0  # Innovations this many times too large, beyond chance, are warned of.
@@ -21,6 +22,11 @@ FEW_PARTICLES = 10
 def warn_of_symptoms(run: xr.Dataset) -> None:
     for message in (*_clipping(run), *_collapse(run)):
         warn(message)
+    if "misfit" in run and run["misfit"].notnull().any():
+        squares = np.square(run["misfit"].dropna("analysis_time").to_numpy())
+        warn_of_misfit(math.sqrt(squares.mean()), len(squares) * run.sizes["observed"])
+    if count := run.attrs.get(FAILED):
+        warn(failures_in_words(count))
     if "innovation_ratio" not in run:
         return
     ratios = run["innovation_ratio"].to_numpy()
@@ -28,6 +34,15 @@ def warn_of_symptoms(run: xr.Dataset) -> None:
         warn(message)
     if not np.isnan(ratios).all() and (found := _divergence(run, ratios) or _spike(run, ratios)):
         warn(found)
+
+
+def warn_of_misfit(misfit: float, count: int) -> None:
+    """After ES-MDA: the members' root mean square residual over the noise, of so many values."""
+    if not misfit <= LARGEST_RATIO + 4 / math.sqrt(count):
+        warn(
+            f"the members still miss the values by {misfit:.3g} times the noise, so their spread "
+            "cannot be trusted; add iterations or members, or check the noise and the priors"
+        )
 
 
 def _has_data(run: xr.Dataset) -> bool:
@@ -117,8 +132,11 @@ def _collapse(run: xr.Dataset) -> Iterator[str]:
             "unreliable; add members, jitter or model_noise, or use an ensemble Kalman filter"
         )
         return
-    distinct = len(np.unique(run["final_ensemble"].to_numpy(), axis=0))
-    if run.attrs.get("resamplings") and distinct < 3 * fewest < count:
+    copies = np.unique(run["final_ensemble"].to_numpy(), axis=0, return_inverse=True)[1]
+    pooled = np.bincount(copies.ravel(), run["final_weights"].to_numpy())
+    distinct = len(pooled)
+    is_thin = distinct < 3 * fewest < count or 1 / (pooled @ pooled) < min(FEW_PARTICLES, count / 8)
+    if run.attrs.get("resamplings") and is_thin:
         yield (
             f"the particles collapsed: only {distinct} of the {count:,} differ, as resampling "
             "makes copies; add members, jitter or model_noise"

@@ -1,12 +1,15 @@
 """The public function."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from enkfpaper.base.files import stamped
 from enkfpaper.config.blocks import Run
+from enkfpaper.config.members import check_executor
 from enkfpaper.filters.esmda import MultipleAssimilation
 
 if TYPE_CHECKING:
@@ -14,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def calibrate(
-    function: Callable[..., Any],
+    function: Callable[..., Any] | Mapping[str, Any],
     values: ArrayLike,
     noise: ArrayLike | None = None,
     *,
@@ -24,13 +27,17 @@ def calibrate(
     iterations: int = 4,
     square_root: bool = True,
     seed: int = 0,
+    max_failed: float = 0,
+    workers: int = 1,
+    executor: Executor | None = None,
 ) -> "xr.Dataset":
     """Fit a function's parameters to measured values, by ES-MDA (Emerick and Reynolds 2013).
 
     Parameters
     ----------
-    function : callable
-        It gets one member's parameters by name, and returns a vector like `values`.
+    function : callable or dict
+        It gets one member's parameters by name, and returns a vector like `values`. For a program,
+        give a block such as ``{"name": "command", "run": ["./simulate", "{k}", "{output}"]}``.
     values : array_like
         The measurements, with NaN for a gap.
     noise : float or array_like
@@ -46,6 +53,12 @@ def calibrate(
         If false, each member gets its own perturbed values, as in the original method.
     seed : int
         The root of the random streams.
+    max_failed : float
+        The share of the members that may fail in one pass, and be redrawn from the others.
+    workers : int
+        How many members are run at once.
+    executor : concurrent.futures.Executor, optional
+        It runs the members, in place of local workers.
 
     Returns
     -------
@@ -70,8 +83,11 @@ def calibrate(
     from enkfpaper.stages.calibration.priors import parameters_of
 
     settings = MultipleAssimilation(members=members, iterations=iterations, square_root=square_root)
-    seed, measurements = Run(seed=seed).seed, Measurements(values, noise, covariance)
-    predictions = Predictions(function, parameters_of(estimate), measurements)
-    result = fit(predictions, measurements, settings, seed)
+    run = Run(seed=seed, max_failed=max_failed, workers=workers)
+    check_executor(executor, run.workers)
+    measurements, parameters = Measurements(values, noise, covariance), parameters_of(estimate)
+    predictions = Predictions(function, parameters, measurements.present, run.workers, executor)
+    with closing(predictions.pool):
+        result = fit(predictions, measurements, settings, run)
     used = {key: getattr(settings, key) for key in ("members", "iterations", "square_root")}
-    return stamped(result, "calibration", {"function": predictions.name, "seed": seed, **used})
+    return stamped(result, "calibration", {"function": predictions.name, "seed": run.seed, **used})

@@ -16,7 +16,7 @@ from enkfpaper.base.arrays import Array
 LogLikelihood = Callable[[Array], float]  # Of an (n,) point; -inf where the filter fails.
 
 DROP = 2.0  # Of a quadratic log-likelihood, two standard errors from its maximum.
-MOST_PROBES = 16
+MOST_PROBES = 26
 FAR_BELOW = 200.0  # A drop beyond which the shape has no bearing.
 
 

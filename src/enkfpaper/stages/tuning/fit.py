@@ -47,6 +47,8 @@ def fit(
         )
     values = trials.values(optimum.point)
     slopes = [t.slope(position) for t, position in zip(settings, optimum.point, strict=True)]
+    if any(map(Tunable.is_cut_short, settings, optimum.point)):
+        optimum = optimum._replace(has_converged=False, at_boundary={}, flat=[])
     doubts = list(_doubts(optimum, values))
     found = xr.Dataset(
         {
@@ -94,7 +96,7 @@ def _doubts(optimum: Optimum, values: dict[Tunable, float]) -> Iterator[str]:
             "chaos, resampling or several maxima, and more members lessen the first two"
         )
     unknown = set(np.flatnonzero(np.isnan(optimum.errors))) - optimum.at_boundary.keys()
-    if unknown:
+    if unknown and optimum.has_converged:
         yield (
             "tune ended beside values at which the filter fails, so there are no standard errors; "
             "add members or inflation"

@@ -50,7 +50,7 @@ class Trials:
         self.first_failure: EnkfError | None = None
         if is_ours(type(method := self.scenario.filter)) and getattr(method, "lag", None):
             # A smoother has no bearing on the likelihood.
-            self.scenario = dataclasses.replace(self.scenario, filter=method.replace(lag=None))
+            self.scenario = self.scenario.changed(filter=method.replace(lag=None))
         # The search is deterministic, so it retraces the saved trials at no cost.
         if self.checkpoint and (saved := self.checkpoint.load(PART)):
             rows = saved.part(PART).arrays["trials"].tolist()

@@ -1,0 +1,43 @@
+"""The placeholders in a program's arguments, and the files that those name."""
+
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^\W\d]\w*)\}")  # A doubled brace stands for one.
+FILES, TIMES = ("input", "output"), ("start", "end", "dt", "steps")
+LAUNCHERS = ("srun", "mpirun", "mpiexec")  # They start the real program, perhaps on another node.
+
+
+def placeholders(arguments: Sequence[str]) -> list[str]:
+    found = [match[1] for text in arguments for match in PLACEHOLDER.finditer(text) if match[1]]
+    return list(dict.fromkeys(found))
+
+
+def filled(text: str, values: Mapping[str, object]) -> str:
+    return PLACEHOLDER.sub(lambda match: str(values[match[1]]) if match[1] else match[0][0], text)
+
+
+def is_launched(arguments: Sequence[str]) -> bool:
+    return Path(arguments[0]).name in LAUNCHERS
+
+
+def possible_files(arguments: Sequence[str]) -> list[str]:
+    """The arguments that could be the path of a file."""
+    return [
+        text
+        for text in arguments
+        if re.fullmatch(r"[^-{}\n][^{}\n]*", text) and len(text.encode()) < 256
+    ]
+
+
+def named_files(arguments: Sequence[str]) -> dict[str, Path]:
+    """By argument: the program, and any other file that is there, seen from the working folder."""
+    launched, found = is_launched(arguments), {}
+    for text in possible_files(arguments[launched:]):
+        if Path(text).is_file():
+            found[text] = Path(text).absolute()
+        elif (text == arguments[0] or (launched and not found)) and (path := shutil.which(text)):
+            found[text] = Path(path).absolute()
+    return found

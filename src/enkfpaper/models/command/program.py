@@ -1,0 +1,128 @@
+"""Call a program once, in a fresh folder, and say what went wrong if it fails."""
+
+import os
+import shlex
+import shutil
+import signal
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import ConfigError, FileError, MemberError
+from enkfpaper.base.parallel import processes
+from enkfpaper.models.command import state_files
+from enkfpaper.models.command.command_line import filled, is_launched, named_files
+
+if TYPE_CHECKING:
+    from enkfpaper.models.command.model import Command
+
+LOG = "program.log"
+LAST_LINES, LAST_BYTES = 10, 2000  # Of its output, in an error.
+
+
+class ProgramError(MemberError):
+    def __init__(self, what: str, when: str, arguments: list[str], folder: Path) -> None:
+        self.what, self.when = what, when
+        with (folder / LOG).open("rb") as log:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - LAST_BYTES))
+            lines = log.read().decode(errors="replace").strip().splitlines()[-LAST_LINES:]
+        said = "".join(f"\n    {line}" for line in lines)
+        self.details = (
+            f"\n  The command was: {shlex.join(arguments)}"
+            f"\n  Its folder is kept: {folder}"
+            f"\n  {f'Its output ends:{said}' if lines else 'It printed nothing.'}"
+        )
+
+    def describe(self) -> str:
+        return f"the program {self.what}, for {self.who}{self.when}.{self.details}"
+
+
+class Program:
+    """It holds absolute paths, so that it can be sent to a worker in another folder."""
+
+    def __init__(self, settings: "Command") -> None:
+        settings.check_files()
+        found = named_files(settings.run)
+        self.arguments = [found.get(text, text) for text in settings.run]
+        self.links = {name: Path(name).absolute() for name in settings.files}
+        self.fixed, self.timeout = settings.settings, settings.timeout
+        self.suffix = state_files.SUFFIXES[settings.format]
+        # Another node would not see this one's temporary folder.
+        scratch = settings.scratch or ("." if is_launched(settings.run) else None)
+        self.scratch = scratch and Path(scratch).absolute()
+
+    def __call__(
+        self, state: Array, values: Mapping[str, object], needed: NDArray[Any], when: str = ""
+    ) -> Array:
+        """The (m,) output for a (d,) state. It must be finite where the (m,) `needed` is true."""
+        folder = self._fresh_folder(state)
+        files = {name: folder / f"{name}{self.suffix}" for name in ("input", "output")}
+        known = {**self.fixed, **values, **files}
+        arguments = [str(a) if isinstance(a, Path) else filled(a, known) for a in self.arguments]
+        is_kept = False
+        try:
+            fault = self._run(arguments, folder)
+            result = fault or _output(files["output"], needed)
+            if is_kept := isinstance(result, str):
+                raise ProgramError(str(result), when, arguments, folder)
+            return np.asarray(result)
+        finally:
+            if not is_kept:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _fresh_folder(self, state: Array) -> Path:
+        try:
+            if self.scratch:
+                self.scratch.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="enkfpaper_call_", dir=self.scratch or None))
+            for name, target in self.links.items():
+                link = folder / (target.name if _is_outside(name) else name)
+                link.parent.mkdir(parents=True, exist_ok=True)
+                link.symlink_to(target)
+            state_files.write(folder / f"input{self.suffix}", state)
+        except OSError as error:
+            raise FileError(
+                f"cannot set up a folder for the program ({error}); set model.scratch to a "
+                "writable folder with space"
+            ) from None
+        return folder
+
+    def _run(self, arguments: list[str], folder: Path) -> str | None:
+        """What went wrong, if anything."""
+        try:
+            with (folder / LOG).open("wb") as log:
+                status = processes.run(arguments, folder, log, self.timeout)
+        except OSError as error:
+            raise ConfigError(
+                f"model.run: cannot start {arguments[0]} ({error.strerror}); build it for this "
+                "machine, or give a script its interpreter, as in [python, simulate.py, ...]"
+            ) from None
+        if status is None:
+            return f"did not finish within model.timeout = {self.timeout:g} s"
+        if status < 0:
+            return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+        return f"exited with status {status}" if status else None
+
+
+def _is_outside(name: str) -> bool:
+    return Path(name).is_absolute() or ".." in Path(name).parts
+
+
+def _output(path: Path, needed: NDArray[Any]) -> Array | str:
+    """Or what is wrong with it."""
+    if not path.is_file():
+        return f"wrote no {path.name}"
+    try:
+        result = state_files.read(path)
+    except ValueError as error:
+        return f"wrote a {path.name} that cannot be read ({error})"
+    if len(result) != len(needed):
+        return f"wrote {len(result)} numbers to {path.name}, in place of {len(needed)}"
+    for index in np.flatnonzero(needed & ~np.isfinite(result))[:1]:
+        return f"wrote {result[index]}, which is not finite, as number {index + 1} of {path.name}"
+    return result

@@ -1,0 +1,54 @@
+"""The two files through which a program gets a state and gives one back."""
+
+import threading
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from enkfpaper.base.arrays import Array
+
+Format = Literal["text", "npy", "netcdf"]
+SUFFIXES = {"text": ".txt", "npy": ".npy", "netcdf": ".nc"}
+VARIABLE = "state"
+
+_netcdf_lock = threading.Lock()  # Its C library is not safe in threads.
+
+
+def write(path: Path, values: Array) -> None:
+    if path.suffix == ".txt":
+        path.write_text("".join(f"{value!r}\n" for value in values.tolist()))
+    elif path.suffix == ".npy":
+        np.save(path, values)
+    else:
+        import netCDF4
+
+        with _netcdf_lock, netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+            file.createDimension("component", len(values))
+            file.createVariable(VARIABLE, "f8", ["component"])[:] = values
+
+
+def read(path: Path) -> Array:
+    """A vector, or a ValueError that says what is wrong with the file."""
+    if path.suffix == ".txt":
+        words = path.read_text(errors="replace").upper().split()
+        return np.array([float(word.replace("D", "E")) for word in words])  # Fortran writes 1D-3.
+    try:
+        values = np.load(path, allow_pickle=False) if path.suffix == ".npy" else _read_netcdf(path)
+    except (OSError, EOFError, RuntimeError):
+        raise ValueError("it is truncated, or in another format") from None
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
+        raise ValueError("it holds no array of real numbers")
+    if values.squeeze().ndim > 1:
+        raise ValueError(f"it has the shape {values.shape}, and must be flat")
+    return np.ma.filled(values.astype(np.float64), np.nan).ravel()
+
+
+def _read_netcdf(path: Path) -> Array:
+    import netCDF4
+
+    with _netcdf_lock, netCDF4.Dataset(path) as file:
+        names = [name for name in file.variables if name not in file.dimensions]
+        if VARIABLE not in names and len(names) != 1:
+            raise ValueError(f"it has no variable {VARIABLE}")
+        return file[VARIABLE if VARIABLE in names else names[0]][...]
