@@ -189,4 +189,12 @@ BENCHMARKS = {
         12,
         median=(0.1129, 0.0012),
     ),
+    "ks_letkf": Benchmark(
+        "Kuramoto-Sivashinsky, LETKF (6, 1.06), half-width 25, rotated",
+        KURAMOTO_SIVASHINSKY | _rotated("letkf", 6, 1.06, half_width=25),
+        0.1388,
+        0.0026,
+        12,
+        median=(0.1361, 0.0015),
+    ),
 }
