@@ -32,13 +32,13 @@ rule main:
 
 
 def init(folder: Path) -> None:
-    files = {
-        folder / "config.yaml": packaged("config.yaml").read_text(encoding="utf-8"),
-        folder / "Snakefile": SNAKEFILE,
-        folder / "profiles/slurm/config.yaml": packaged(
-            "workflow/profiles/slurm/config.yaml"
-        ).read_text(encoding="utf-8"),
+    copied = {
+        "config.yaml": "config.yaml",
+        "profiles/default/config.yaml": "profiles/default/config.yaml",
+        "profiles/slurm/config.yaml": "workflow/profiles/slurm/config.yaml",
     }
+    files = {folder / name: packaged(source).read_text("utf-8") for name, source in copied.items()}
+    files[folder / "Snakefile"] = SNAKEFILE
     for path in (folder, *folder.parents):
         if path.is_file():
             raise FileError(f"{path} is a file; name a folder")
