@@ -17,7 +17,7 @@ dependencies:
   - pyfftw>=0.15
   - pyyaml>=6.0.1
   - scipy>=1.14
-  - snakemake>=9.27
+  - snakemake>=9.27,<9.28
   - threadpoolctl>=3.5
   - tqdm>=4.66.3
   - xarray>=2025.1

@@ -10,7 +10,7 @@ from workflows import DATA, assert_extends
 
 from enkfpaper import EnkfError, open_result
 from enkfpaper.base.files import replacing, settings_of
-from enkfpaper.base.stamps import examine, seal
+from enkfpaper.base.stamps import examine, write_provenance
 from enkfpaper.config.consistency import resolve
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
@@ -83,7 +83,7 @@ def test_a_stamp_leaves_a_file_readable_and_is_void_once_it_changes(tmp_path, su
     else:
         path.write_text('{\n  "a": 1\n}\n')
     plain = examine(path)
-    seal(path, path, recipe)
+    write_provenance(path, path, recipe)
     assert examine(path) == (plain[0], {"made_from": recipe, "content": plain[0]})
     assert b"</script>" not in path.read_bytes()
     if suffix == ".png":

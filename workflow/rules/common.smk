@@ -32,6 +32,11 @@ def earlier_runs(wildcards):
     return [flag(file, "path_modified") for file in plan.of_folder(plan.earlier_runs)(wildcards)]
 
 
+def programs(wildcards):
+    """Likewise for a program as the model, if a rule builds it."""
+    return [flag(file, "path_modified") for file in plan.of_folder(plan.programs)(wildcards)]
+
+
 def threads_for(threads):
     """The recomputation takes another thread, to show that this changes nothing."""
     return lambda wildcards: threads(wildcards) + (wildcards.part == "recomputed/")

@@ -3,6 +3,8 @@
 
 rule truth:
     """Simulate the signal, once for all scenarios that share it."""
+    input:
+        programs,
     output:
         f"{OUT}truth/{{name}}.nc",
     log:
@@ -23,6 +25,7 @@ rule truth:
 rule observations:
     """Observe the truth with noise, or read the user's data."""
     input:
+        programs,
         truth=plan.of_folder(Folder.truth),
         data=user_data,
         resume=earlier_runs,
@@ -46,6 +49,7 @@ rule observations:
 rule filter_run:
     """Assimilate the observations. The truth is not an input."""
     input:
+        programs,
         observations=plan.of_folder(Folder.observations),
         resume=earlier_runs,
     output:

@@ -4,6 +4,7 @@
 rule sweep_run:
     """Run and score a batch of points into sweep_runs/, skipping those that are done."""
     input:
+        programs,
         data=user_data,
         resume=earlier_runs,
     output:
@@ -15,7 +16,7 @@ rule sweep_run:
         mem_mb=plan.of_folder(lambda f, name: f.batch(name).cost.mem_mb),
         runtime=plan.of_folder(lambda f, name: f.batch(name).cost.runtime),
     params:
-        job=plan.job(
+        job=plan.running_job(
             "sweeps:sweep_run",
             subject=plan.of_folder(Folder.subject),
             runs=plan.of_folder(lambda f, name: f.batch(name).runs),
@@ -27,17 +28,19 @@ rule sweep_run:
 rule sweep_point:
     """Run and score one point, when its own file is asked for."""
     input:
+        programs,
         data=user_data,
         resume=earlier_runs,
     output:
         f"{OUT}sweep_runs/{{name}}.nc",
     log:
         f"{OUT}logs/sweep_runs/{{name}}.log",
+    threads: plan.of_scenario(lambda s: s.workers)
     resources:
         mem_mb=RUN_MB,
         runtime=plan.of_scenario(lambda s: run_cost(s).runtime),
     params:
-        job=plan.job("sweeps:sweep_point", settings=plan.of_scenario(Scenario.settings)),
+        job=plan.running_job("sweeps:sweep_point", settings=plan.of_scenario(Scenario.settings)),
     shell:
         COMMAND
 

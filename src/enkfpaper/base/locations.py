@@ -1,6 +1,14 @@
-"""Where the workflow's own files are: in a checkout, or inside an installed package."""
+"""Where the workflow's own files are, in a checkout or an installed package; and its folder."""
 
+import os
 from pathlib import Path
+
+WORKING_FOLDER = "ENKFPAPER_WORKING_FOLDER"  # Set in a job whose rule gave it another one.
+
+
+def lasting(path: str | Path) -> Path:
+    """Seen from the workflow's folder. A `shadow` one is deleted, and may lack the user's code."""
+    return Path(os.environ.get(WORKING_FOLDER, ""), path)
 
 
 def packaged(name: str) -> Path:

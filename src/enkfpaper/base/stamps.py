@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from enkfpaper.base.digests import digest, file_digest
+from enkfpaper.base.files import write_text
+from enkfpaper.base.locations import lasting
 
 Stamp = dict[str, Any]
 
@@ -41,7 +43,32 @@ PLACES: dict[str, tuple[bytes, Callable[[bytes], bytes]]] = {
 
 def _beside(path: Path) -> Path:
     """Where the stamp goes if the format has no room for it."""
-    return path.with_name(f".{path.name}.{ATTRIBUTE}")
+    return lasting(path).with_name(f".{path.name}.{ATTRIBUTE}")
+
+
+def _record_of(path: Path) -> Path:
+    """What a temporary file held, for when Snakemake has removed it."""
+    return lasting(path).with_name(f".{path.name}.record")
+
+
+def hidden_files(path: Path) -> list[Path]:
+    return [_beside(path), _record_of(path)]
+
+
+def keep_record(path: Path) -> None:
+    """Jobs that read one file write the same record, perhaps at once."""
+    record, text = _record_of(path), json.dumps(examine(path))
+    if not record.exists() or record.read_text() != text:
+        record.write_text(text)
+
+
+def recall(path: Path) -> tuple[str, Stamp | None]:
+    """What `examine` gave for a temporary file."""
+    try:
+        content, stamp = json.loads(_record_of(path).read_text())
+    except (ValueError, TypeError):
+        raise FileNotFoundError(path) from None
+    return content, stamp
 
 
 def _netcdf_content(file: Any) -> str:
@@ -59,7 +86,7 @@ def _netcdf_content(file: Any) -> str:
     return total.hexdigest()[:12]
 
 
-def seal(draft: Path, path: Path, recipe: object, **notes: object) -> None:
+def write_provenance(draft: Path, path: Path, recipe: object, **notes: object) -> None:
     """Stamp the finished `draft`, which is about to become `path`."""
 
     def text(content: str) -> str:
@@ -77,7 +104,7 @@ def seal(draft: Path, path: Path, recipe: object, **notes: object) -> None:
         wrapped = PLACES[path.suffix][1](text(digest(data)).encode())
         draft.write_bytes(data[:at] + wrapped + data[at:])
     else:
-        _beside(path).write_text(text(digest(data)))
+        write_text(_beside(path), text(digest(data)))
 
 
 def examine(path: Path) -> tuple[str, Stamp | None]:

@@ -13,6 +13,7 @@ from typing import Any
 
 from enkfpaper.base.digests import digest
 from enkfpaper.base.errors import ConfigError, explain
+from enkfpaper.base.locations import lasting
 from enkfpaper.base.sources import PACKAGE, Sources
 
 _folders: list[str] = []  # Those that we put on sys.path.
@@ -40,7 +41,7 @@ class _Beside(FileFinder):
 def user_file(name: object) -> Path | None:
     """The file in a name of the form `file.py:name`."""
     file = name.rpartition(":")[0] if isinstance(name, str) else ""
-    return Path(file).resolve() if file.endswith(".py") else None
+    return lasting(file).resolve() if file.endswith(".py") else None
 
 
 def _modules_beside() -> list[str]:

@@ -11,20 +11,24 @@ import select
 import signal
 import socket
 import sys
+import tempfile
 import threading
 from importlib import import_module
 from typing import NoReturn
 
+# The server ends with Snakemake, and Ctrl-C must not interrupt the imports with a traceback.
+signal.signal(signal.SIGINT, signal.SIG_IGN if sys.argv[1] == "--serve" else signal.SIG_DFL)
 gc.disable()  # The imports make many objects and little garbage.
 
 import numpy as np  # noqa: E402
 
 from enkfpaper.base.sources import PACKAGE  # noqa: E402
 from enkfpaper.pipeline import worker  # noqa: E402
-from enkfpaper.pipeline.order import SOURCES, Order  # noqa: E402
+from enkfpaper.pipeline.job_spec import SOURCES, JobSpec  # noqa: E402
 
 
 def _work(arguments: list[str], connection: socket.socket | None = None) -> NoReturn:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Its files are whole or absent, so just end.
     gc.freeze()
     gc.set_threshold(200_000)
     gc.enable()
@@ -41,21 +45,21 @@ def _become(connection: socket.socket) -> NoReturn:
         os.dup2(descriptor, stream)
     folder, environment, arguments = json.loads(connection.makefile().readline())
     os.chdir(folder)
+    os.environ.clear()
     os.environ.update(environment)
+    tempfile.tempdir = None  # It remembers the server's, and the rule may have its own.
     np.random.seed()  # noqa: NPY002 - or every job would draw the same unseeded numbers
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=lambda: connection.recv(1) or os._exit(1), daemon=True).start()
     _work(arguments, connection)
 
 
 def serve(listener: socket.socket, functions: list[str]) -> None:
     """Until standard input closes, which it does when Snakemake ends."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     worker.warm_up()
     for file in PACKAGE.rglob("*.py"):
         SOURCES.outline(file)
     for name in functions:
-        Order(name, {}, {}, []).recipe()
+        JobSpec(name, {}, {}, []).recipe()
     for module in sorted({name.rpartition(":")[0] for name in functions}):
         with contextlib.suppress(Exception):  # The job that needs it will say what is wrong.
             if warm_up := getattr(import_module(module), "warm_up", None):

@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from enkfpaper.base.digests import digest, file_digest
+from enkfpaper.base.locations import lasting
 from enkfpaper.base.numbers import is_array_file
 from enkfpaper.base.sources import PACKAGE, Root, Sources
-from enkfpaper.base.stamps import examine
+from enkfpaper.base.stamps import Stamp, examine, recall
 from enkfpaper.base.user_code import load, user_file
 from enkfpaper.config.layering import REGISTRIES
+from enkfpaper.models.command.command_line import files_of_program
 
-FORCED = "ENKFPAPER_FORCED"  # Names the functions of the jobs that the user forced.
+FORCED = "ENKFPAPER_FORCED"  # Names the jobs that the user forced, and those that follow from them.
 SOURCES = Sources()  # The code that this process runs.
 
 
@@ -27,10 +29,13 @@ def find_function(name: str) -> Callable[..., Any]:
 
 
 def _ingredients(key: str, value: Any) -> Iterator[Root | str]:
-    """The code, and the paths of the arrays, that some settings name."""
+    """The code, and the paths of the arrays and programs, that some settings name."""
     if isinstance(value, Mapping):
         if key in REGISTRIES and (kind := REGISTRIES[key].built_in.get(value.get("name", ""))):
             yield Path(inspect.getfile(kind)), None
+        if key in REGISTRIES and value.get("name") == "command":
+            yield from files_of_program(value["run"], value.get("files", ()))
+            return
         for inner, item in value.items():
             yield from _ingredients(inner, item)
     elif isinstance(value, list) and value and isinstance(value[0], Mapping):
@@ -44,11 +49,11 @@ def _ingredients(key: str, value: Any) -> Iterator[Root | str]:
         module, _, function = value.partition(":")
         yield PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py"), function
     elif key not in ("file", "title") and is_array_file(value):
-        yield from [value] * Path(value).is_file()
+        yield from [value] if lasting(value).is_file() else []
 
 
 @dataclass
-class Order:
+class JobSpec:
     function: str
     arguments: dict[str, Any]
     inputs: dict[str, Any]  # By name: a path, or a list of them.
@@ -56,29 +61,40 @@ class Order:
     # The rest has no bearing on the result.
     subject: str = ""
     checkpoint_seconds: float = 60
+    workers: int = 1
+    temporary: list[str] = field(default_factory=list)  # Of its inputs and outputs.
+    folder: str = "."  # That in which Snakemake runs.
     threads: int = 1
     also_made: list[Path] = field(default_factory=list)  # Files that no rule lists.
 
     @property
+    def name(self) -> str:
+        return digest(self.outputs)[:8]
+
+    @property
     def is_forced(self) -> bool:
-        return self.function in os.environ.get(FORCED, "").split()
+        return self.name in os.environ.get(FORCED, "").split()
 
     def text(self) -> str:
         return json.dumps(vars(self)).replace("<", r"\u003c")  # The report puts it in a script.
 
+    def examined(self, path: str) -> tuple[str, Stamp | None]:
+        is_removed = path in self.temporary and not Path(path).exists()
+        return recall(Path(path)) if is_removed else examine(Path(path))
+
     def recipe(self, sources: Sources = SOURCES) -> dict[str, Any]:
         """All that the outputs depend on, as it is now."""
         named = set(_ingredients("", {"function": self.function, "with": self.arguments}))
-        arrays = sorted(path for path in named if isinstance(path, str))
+        files = sorted(path for path in named if isinstance(path, str))
         return {
             "job": self.function,
-            "settings": digest(json.dumps(self.arguments)),  # In order: that of `estimate` counts.
+            "settings": digest(json.dumps(self.arguments)),  # In spec: that of `estimate` counts.
             "code": sources.digest(root for root in named if isinstance(root, tuple)),
-            "data": {path: file_digest(path) for path in arrays},
+            "data": {path: file_digest(lasting(path)) for path in files},
             "inputs": {
-                name: digest([examine(Path(path))[0] for path in paths])
+                name: digest([self.examined(path)[0] for path in paths])
                 if isinstance(paths, list)
-                else examine(Path(paths))[0]
+                else self.examined(paths)[0]
                 for name, paths in self.inputs.items()
             },
         }
@@ -86,7 +102,7 @@ class Order:
     def is_done(self, sources: Sources = SOURCES, also: bool = True) -> bool:
         """Whether every output is intact, and was made from the present recipe."""
         try:
-            stamps = [examine(Path(output))[1] for output in self.outputs]
+            stamps = [self.examined(output)[1] for output in self.outputs]
             return all(
                 stamp is not None
                 and stamp["made_from"] == self.recipe(sources)

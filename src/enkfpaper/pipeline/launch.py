@@ -5,6 +5,7 @@ It hands the job to this run's server (`__main__.py`) or, with none, as on a clu
 
 import json
 import os
+import signal
 import socket
 import sys
 
@@ -20,6 +21,7 @@ ENVIRONMENT = {
 WORKER = [sys.executable, "-P", "-m", "enkfpaper.pipeline"]  # -P: no user's file shadows a module.
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # No traceback on Ctrl-C.
     environment = os.environ | ENVIRONMENT
     server = socket.socket(socket.AF_UNIX)
     try:

@@ -7,18 +7,22 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from snakemake.io import is_flagged
+
 from enkfpaper.base.errors import ConfigError, EnkfError, within
 from enkfpaper.base.progress import plain_warnings
 from enkfpaper.base.user_code import user_file
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
+from enkfpaper.models.command.command_line import possible_files
+from enkfpaper.models.command.model import Command
 from enkfpaper.paper.project import resolve_project
 from enkfpaper.paper.targets import TARGETS
-from enkfpaper.pipeline import launch
+from enkfpaper.pipeline import hooks, launch
 from enkfpaper.pipeline.folder import Folder
+from enkfpaper.pipeline.job_spec import JobSpec, find_function
 from enkfpaper.pipeline.layers import config_layers
-from enkfpaper.pipeline.order import Order, find_function
-from enkfpaper.pipeline.oversight import Oversight
+from enkfpaper.pipeline.staleness import StalenessCheck
 
 # The values of the wildcard `part`: subfolders of the results, each with its own config.
 PARTS = ("", *(f"{target}/" for target in TARGETS))
@@ -44,12 +48,14 @@ class Plan:
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
         self.workflow = workflow
         with exit_on_error():
+            hooks.check_snakemake()
             self.layers = config_layers(workflow, config)
             project = resolve_project(*self.layers)
         self.results = project.workflow.results
         self._folders = {"": Folder(f"{self.results}/", project)}
         os.environ.update(ENKFPAPER_PYTHON=sys.executable, ENKFPAPER_LAUNCH=launch.__file__)
-        Oversight.install(workflow)
+        if workflow.is_main_process:  # Not inside a cluster's job.
+            hooks.watch(workflow, StalenessCheck(workflow))
 
     def folder(self, part: str = "") -> Folder:
         """Resolved on first use, so a config need only suit the targets that it is used for."""
@@ -80,33 +86,56 @@ class Plan:
         `function` is a user's `file.py:name`, or `module:name` in `pipeline/jobs/`. An argument is
         a value that JSON can hold, or a function from the wildcards to one.
         """
+        return self._job(function, subject, arguments)
+
+    def running_job(
+        self, function: str, /, subject: Lookup | str = "", **arguments: Any
+    ) -> Callable[..., str]:
+        """For a job that runs filters, and so is told their `workers`."""
+        workers = self.of_folder(lambda f, name: max(s.workers for s in f.scenarios_in(name)))
+        return self._job(function, subject, arguments, workers)
+
+    def _job(
+        self, function: str, subject: Lookup | str, arguments: dict[str, Any], workers: Any = 1
+    ) -> Callable[..., str]:
         if user_file(function):
             with exit_on_error(), within(f"job {function}: "):
                 find_function(function)
         else:
             function = f"enkfpaper.pipeline.jobs.{function}"
 
-        def order(wildcards: Any, input: Any, output: Any) -> str:
+        def spec(wildcards: Any, input: Any, output: Any) -> str:
             def value(given: Any) -> Any:
                 return given(wildcards) if callable(given) else given
 
             inputs = {k: v if isinstance(v, str) else list(v) for k, v in input.items()}
             named = {p for v in inputs.values() for p in ([v] if isinstance(v, str) else v)}
             inputs[""] = [path for path in input if path not in named]
-            return Order(
+            return JobSpec(
                 function,
                 {name: value(argument) for name, argument in arguments.items()},
                 {name: paths for name, paths in inputs.items() if paths},
                 list(output),
                 value(subject),
                 self.folder().project.workflow.checkpoint_seconds,
+                value(workers),
+                self._temporary([*input, *output]),
+                str(Path.cwd()),
             ).text()
 
-        return order
+        return spec
+
+    def _temporary(self, paths: list[str]) -> list[str]:
+        """Those that a rule marks with `temp`."""
+        outputs = [file for rule in self.workflow.rules for file in rule.output]
+        patterns = [file for file in outputs if is_flagged(file, "temp")]
+        return [str(path) for path in paths if any(pattern.match(path) for pattern in patterns)]
 
     def filter_job(self) -> Callable[..., str]:
         settings = self.of_scenario(Scenario.settings)
-        return self.job("experiments:filter_run", lambda w: f"scenario {w.name}", settings=settings)
+        return self.running_job(
+            "experiments:filter_run", lambda w: f"scenario {w.name}", settings=settings
+        )
 
     def define(self, name: str, **settings: Any) -> Callable[..., str]:
         """Add a scenario from a Snakefile. Returns the `job` parameter of its filter run."""
@@ -132,9 +161,24 @@ class Plan:
                     check_resume(scenario)
         return list(dict.fromkeys(files))
 
+    def _is_made(self, file: str) -> bool:
+        return any(rule.is_producer(file) for rule in self.workflow.rules)
+
     def _is_at_hand(self, file: str) -> bool:
-        is_made = any(rule.is_producer(file) for rule in self.workflow.rules)
-        return self.workflow.is_main_process and not is_made
+        return self.workflow.is_main_process and not self._is_made(file)
+
+    def programs(self, folder: Folder, name: str) -> list[str]:
+        """The files of any program as the model that a rule is to build. Others are checked now."""
+        scenarios = folder.scenarios_in(name)
+        models = {id(m): m for s in scenarios for m in (s.model, s.forecast_model)}.values()
+        built = []
+        for model in (model for model in models if isinstance(model, Command)):
+            paths = [os.path.normpath(path) for path in (*possible_files(model.run), *model.files)]
+            built += (own := [path for path in paths if self._is_made(path)])
+            if not own and self.workflow.is_main_process:
+                with within(f"{folder.subject(name)}: "):
+                    model.check_files()
+        return list(dict.fromkeys(built))
 
     def data(self, folder: Folder, name: str) -> list[str]:
         """The user's files that a job reads. Each is tried now, unless a rule is to make it."""

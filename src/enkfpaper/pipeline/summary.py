@@ -5,7 +5,8 @@ from collections import Counter
 from pathlib import Path
 
 from enkfpaper.base.stamps import examine
-from enkfpaper.pipeline.order import Order
+from enkfpaper.paper.figures import FIGURES
+from enkfpaper.pipeline.job_spec import JobSpec
 from enkfpaper.studies.claim import NOT_RUN, Claim
 
 VERDICTS = ("claims.json", "questions.json")
@@ -30,13 +31,20 @@ def _verdicts(path: Path) -> list[str]:
     return [f"Claims in {path.parent}: {listed}."] * (set(counts) != {NOT_RUN})
 
 
-def summary(orders: list[Order]) -> list[str]:
+def _is_predicted(message: str, scenario: str) -> bool:
+    """Where the paper finds the filter inaccurate, its divergence is the result."""
+    figure = FIGURES.get(scenario.partition(".seed_")[0])
+    return figure is not None and figure.claim == "inaccurate" and "filter divergence" in message
+
+
+def summary(specs: list[JobSpec]) -> list[str]:
     """From the files, so that it is the same whether or not they were made just now."""
-    outputs = [(Path(file), order) for order in orders for file in order.outputs]
+    outputs = [(Path(file), spec) for spec in specs for file in spec.outputs]
     subjects: dict[str, set[str]] = {}
-    for path, order in outputs:
+    for path, spec in outputs:
         for message in ((path.exists() and examine(path)[1]) or {}).get("warnings", []):
-            subjects.setdefault(message, set()).add(order.subject or path.stem)
+            if not _is_predicted(message, path.stem):
+                subjects.setdefault(message, set()).add(spec.subject or path.stem)
     warnings = [f"warning: {', '.join(sorted(who))}: {text}" for text, who in subjects.items()]
     paths = sorted((path for path, _ in outputs), key=lambda path: (len(path.parts), path))
     pages = [

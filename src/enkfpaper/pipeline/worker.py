@@ -1,4 +1,4 @@
-"""Carry out one order: call its function, then write and stamp what that returns."""
+"""Run one job: call its function, then write and stamp what that returns."""
 
 import inspect
 import json
@@ -21,10 +21,12 @@ from enkfpaper.base.conventions import conforming
 from enkfpaper.base.digests import file_digest
 from enkfpaper.base.errors import EnkfError, explain
 from enkfpaper.base.files import open_result, replacing, stamped
+from enkfpaper.base.locations import WORKING_FOLDER, lasting
 from enkfpaper.base.progress import EnkfWarning, logger
 from enkfpaper.base.sources import Sources
-from enkfpaper.base.stamps import seal
-from enkfpaper.pipeline.order import Order, find_function
+from enkfpaper.base.stamps import keep_record, write_provenance
+from enkfpaper.pipeline.job_spec import JobSpec, find_function
+from enkfpaper.pipeline.side_files import delete_side_files
 from enkfpaper.stages.checkpoint import checkpoint_of
 
 
@@ -35,12 +37,12 @@ def warm_up() -> None:
         open_result(f"{folder}/first.nc").sel(x=0).close()
 
 
-def _write(result: Any, draft: Path, path: Path, order: Order) -> None:
+def _write(result: Any, draft: Path, path: Path, spec: JobSpec) -> None:
     if isinstance(result, str | bytes):
         draft.write_bytes(result.encode() if isinstance(result, str) else result)
     elif isinstance(result, xr.Dataset):
         if "format_version" not in result.attrs:
-            result = stamped(result, order.function.rpartition(":")[2], order.arguments)
+            result = stamped(result, spec.function.rpartition(":")[2], spec.arguments)
         conforming(result.drop_encoding()).to_netcdf(draft, engine="netcdf4")
     elif hasattr(result, "savefig"):
         undated = {"metadata": {"CreationDate": None}} if path.suffix == ".pdf" else {}
@@ -50,21 +52,23 @@ def _write(result: Any, draft: Path, path: Path, order: Order) -> None:
         result.savefig(draft, format=path.suffix[1:], **undated)
     else:
         raise EnkfError(
-            f"{order.function} returned {type(result).__name__} for {path}; return text, a "
+            f"{spec.function} returned {type(result).__name__} for {path}; return text, a "
             "Dataset or a Figure, or a tuple with one for each output"
         )
 
 
-def carry_out(order: Order) -> Any:
-    """A function gets its inputs as paths, its arguments, and the `order` if it asks for it."""
-    recipe, function = order.recipe(), find_function(order.function)
-    given = order.arguments | {
+def run_job(spec: JobSpec) -> Any:
+    """A function gets its inputs as paths, its arguments, and the `spec` if it asks for it."""
+    recipe, function = spec.recipe(), find_function(spec.function)
+    given = spec.arguments | {
         name: list(map(Path, paths)) if isinstance(paths, list) else Path(paths)
-        for name, paths in order.inputs.items()
+        for name, paths in spec.inputs.items()
         if name and paths
     }
-    if "order" in inspect.signature(function).parameters:
-        given["order"] = order
+    asked = inspect.signature(function).parameters.keys() - given.keys()
+    given |= dict.fromkeys(asked & {"spec", "order"}, spec)  # The second is its earlier name.
+    if spec.is_forced:  # Something may have changed that no stamp shows.
+        delete_side_files(spec)
     listener = BufferingHandler(sys.maxsize)
     listener.setLevel(logging.WARNING)
     logger.addHandler(listener)
@@ -72,17 +76,22 @@ def carry_out(order: Order) -> Any:
         result = function(**given)
     finally:
         logger.removeHandler(listener)
-    if order.recipe(Sources()) != recipe:
+    if spec.recipe(Sources()) != recipe:
         raise EnkfError("its code, data or inputs changed while it ran; run again")
 
-    paths = list(map(Path, order.outputs))
+    paths = list(map(Path, spec.outputs))
     results = result if isinstance(result, tuple) else [result] * len(paths)
-    also = {os.path.relpath(file, paths[0].parent): file_digest(file) for file in order.also_made}
+    also = {
+        os.path.relpath(file, lasting(paths[0]).parent): file_digest(file)
+        for file in spec.also_made
+    }
     said = list(dict.fromkeys(record.getMessage() for record in listener.buffer))
     with ExitStack() as drafts:
         for path, content in zip(paths, results, strict=True):
-            _write(content, draft := drafts.enter_context(replacing(path)), path, order)
-            seal(draft, path, recipe, warnings=said, also=also)
+            _write(content, draft := drafts.enter_context(replacing(path)), path, spec)
+            write_provenance(draft, path, recipe, warnings=said, also=also)
+    for name in spec.temporary:
+        keep_record(Path(name))
     for path in paths:
         checkpoint_of(path).unlink(missing_ok=True)
     return result
@@ -95,22 +104,25 @@ class _Labelled(logging.Formatter):
 
 
 def main(threads: str, log: str) -> int:
-    """The order comes on standard input. Progress and errors go to `log` and to the terminal."""
-    order = Order(**json.load(sys.stdin) | {"threads": int(threads)})
-    words = dict.fromkeys([order.function.rpartition(":")[2], Path(log).stem])
-    subject = order.subject or " ".join(words)
+    """The spec comes on standard input. Progress and errors go to `log` and to the terminal."""
+    spec = JobSpec(**json.load(sys.stdin) | {"threads": int(threads)})
+    if not Path().samefile(spec.folder):
+        os.environ[WORKING_FOLDER] = spec.folder
+    words = dict.fromkeys([spec.function.rpartition(":")[2], Path(log).stem])
+    subject = spec.subject or " ".join(words)
     logging.raiseExceptions = False  # On a full disk the log fails too.
     warnings.simplefilter("ignore", EnkfWarning)  # They are logged.
     logger.setLevel(logging.DEBUG)
     began = time.monotonic()
     terminal, file = logging.StreamHandler(), logging.FileHandler(log, "w", "utf-8")
     terminal.setLevel(logging.INFO)
+    terminal.addFilter(lambda record: record.levelno != logging.WARNING)  # The summary has those.
     for handler in (terminal, file):
         handler.setFormatter(_Labelled("%(who)s: %(message)s", defaults={"who": subject}))
         logger.addHandler(handler)
     try:
-        logger.debug("%s", json.dumps(order.arguments))
-        carry_out(order)
+        logger.debug("%s", json.dumps(spec.arguments))
+        run_job(spec)
     except EnkfError as error:
         logger.error("%s", error)
         return 1

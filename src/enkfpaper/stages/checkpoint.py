@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from enkfpaper.base.files import replacing
+from enkfpaper.base.locations import lasting
 from enkfpaper.base.progress import logger
 from enkfpaper.base.saved import Saved
 
 
 def checkpoint_of(output: Path) -> Path:
-    return output.with_name(f".{output.stem}.checkpoint")
+    return lasting(output).with_name(f".{output.stem}.checkpoint")
 
 
 class Checkpoint:

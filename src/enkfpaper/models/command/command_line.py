@@ -5,6 +5,8 @@ import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from enkfpaper.base.locations import lasting
+
 PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^\W\d]\w*)\}")  # A doubled brace stands for one.
 FILES, TIMES = ("input", "output"), ("start", "end", "dt", "steps")
 LAUNCHERS = ("srun", "mpirun", "mpiexec")  # They start the real program, perhaps on another node.
@@ -36,8 +38,14 @@ def named_files(arguments: Sequence[str]) -> dict[str, Path]:
     """By argument: the program, and any other file that is there, seen from the working folder."""
     launched, found = is_launched(arguments), {}
     for text in possible_files(arguments[launched:]):
-        if Path(text).is_file():
-            found[text] = Path(text).absolute()
+        if lasting(text).is_file():
+            found[text] = lasting(text).absolute()
         elif (text == arguments[0] or (launched and not found)) and (path := shutil.which(text)):
             found[text] = Path(path).absolute()
     return found
+
+
+def files_of_program(arguments: Sequence[str], further: Sequence[str]) -> list[str]:
+    """The paths of all that counts as its code, as far as that is there."""
+    named = [t if lasting(t).is_file() else str(path) for t, path in named_files(arguments).items()]
+    return [*named, *(name for name in further if lasting(name).exists())]

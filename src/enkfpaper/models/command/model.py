@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, suggest
+from enkfpaper.base.locations import lasting
 from enkfpaper.base.numbers import as_numbers
 from enkfpaper.base.settings import optional
 from enkfpaper.models.command.command_line import FILES, TIMES, named_files, placeholders
@@ -101,7 +102,7 @@ class Command(SizedModel):
                 f"model.run: {self.run[0]} is not executable; use chmod +x, or put its interpreter "
                 "before it"
             )
-        for name in (name for name in self.files if not Path(name).exists()):
+        for name in (name for name in self.files if not lasting(name).exists()):
             raise ConfigError(
                 f"model.files: there is no {name}; give its path from the working folder"
             )

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, FileError, MemberError
+from enkfpaper.base.locations import lasting
 from enkfpaper.base.parallel import processes
 from enkfpaper.models.command import state_files
 from enkfpaper.models.command.command_line import filled, is_launched, named_files
@@ -49,12 +50,12 @@ class Program:
         settings.check_files()
         found = named_files(settings.run)
         self.arguments = [found.get(text, text) for text in settings.run]
-        self.links = {name: Path(name).absolute() for name in settings.files}
+        self.links = {name: lasting(name).absolute() for name in settings.files}
         self.fixed, self.timeout = settings.settings, settings.timeout
         self.suffix = state_files.SUFFIXES[settings.format]
         # Another node would not see this one's temporary folder.
         scratch = settings.scratch or ("." if is_launched(settings.run) else None)
-        self.scratch = scratch and Path(scratch).absolute()
+        self.scratch = scratch and lasting(scratch).absolute()
 
     def __call__(
         self, state: Array, values: Mapping[str, object], needed: NDArray[Any], when: str = ""

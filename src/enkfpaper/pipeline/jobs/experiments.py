@@ -1,6 +1,7 @@
 """Truth, observations, filter run and scores."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import xarray as xr
@@ -14,7 +15,7 @@ from enkfpaper.config.consistency import resolve
 from enkfpaper.config.layering import Tree
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.jit import start_compiler
-from enkfpaper.pipeline.order import Order
+from enkfpaper.pipeline.job_spec import JobSpec
 from enkfpaper.stages.checkpoint import Checkpoint
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
@@ -45,13 +46,23 @@ def observations(
     return stamped(result, "observations", settings)
 
 
+def scenario_of(settings: Tree, spec: JobSpec) -> Scenario:
+    """With no more workers than Snakemake gave the job cores."""
+    return resolve(settings | {"workers": min(spec.workers, spec.threads)})
+
+
+def checkpoint_for(settings: Tree, spec: JobSpec) -> Checkpoint:
+    """It survives a change of `max_failed`, which is how a run that stopped is let go on."""
+    lasting = {key: value for key, value in settings.items() if key != "max_failed"}
+    fingerprint = digest(replace(spec, arguments={"settings": lasting}).recipe())
+    return Checkpoint(Path(spec.outputs[0]), fingerprint, spec.checkpoint_seconds)
+
+
 def filter_run(
-    settings: Tree, observations: Path, order: Order, resume: Sequence[Path] = ()
+    settings: Tree, observations: Path, spec: JobSpec, resume: Sequence[Path] = ()
 ) -> xr.Dataset:
-    checkpoint = Checkpoint(
-        Path(order.outputs[0]), digest(order.recipe()), order.checkpoint_seconds
-    )
-    run = run_filter(resolve(settings), open_result(observations), order.threads, checkpoint)
+    scenario, checkpoint = scenario_of(settings, spec), checkpoint_for(settings, spec)
+    run = run_filter(scenario, open_result(observations), spec.threads, checkpoint)
     warn_of_symptoms(run)
     return run
 

@@ -13,7 +13,7 @@ from enkfpaper.config.layering import Tree
 from enkfpaper.paper.claims import Claims
 from enkfpaper.paper.page import claims_html, claims_markdown
 from enkfpaper.paper.theory.cases import Setup, cases, truth_with_rates
-from enkfpaper.pipeline.order import find_function
+from enkfpaper.pipeline.job_spec import find_function
 from enkfpaper.studies.claim import Claim
 
 Paths = Sequence[Path]

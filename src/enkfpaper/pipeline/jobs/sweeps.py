@@ -9,20 +9,19 @@ from typing import Any
 
 import xarray as xr
 
-from enkfpaper.base.digests import digest
 from enkfpaper.base.errors import DivergenceError
 from enkfpaper.base.files import open_result, stamped
 from enkfpaper.base.progress import warn
 from enkfpaper.base.stamps import examine
 from enkfpaper.base.tables import markdown
-from enkfpaper.config.consistency import resolve
 from enkfpaper.config.layering import Tree
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.jit import start_compiler
 from enkfpaper.paper.judge import with_verdicts
-from enkfpaper.pipeline.order import Order
-from enkfpaper.pipeline.worker import carry_out
-from enkfpaper.stages.checkpoint import Checkpoint
+from enkfpaper.pipeline.job_spec import JobSpec
+from enkfpaper.pipeline.jobs.experiments import checkpoint_for, scenario_of
+from enkfpaper.pipeline.side_files import point_file
+from enkfpaper.pipeline.worker import run_job
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
@@ -45,53 +44,48 @@ def _truth(settings: str) -> xr.Dataset:
 
 
 def sweep_point(
-    settings: Tree, order: Order, data: Sequence[Path] = (), resume: Sequence[Path] = ()
+    settings: Tree, spec: JobSpec, data: Sequence[Path] = (), resume: Sequence[Path] = ()
 ) -> xr.Dataset:
     """One run from its truth to its scores, of which only the scores are kept."""
-    scenario = resolve(settings)
+    scenario = scenario_of(settings, spec)
     scenario = replace(scenario, record=scenario.record.replace(quantiles=[]))  # None are scored.
-    checkpoint = Checkpoint(
-        Path(order.outputs[0]), digest(order.recipe()), order.checkpoint_seconds
-    )
+    checkpoint = checkpoint_for(settings, spec)
     culprit = "truth_blew_up_at"
     try:
         truth = _truth(json.dumps(scenario.truth_settings())) if scenario.has_truth else None
         observations, culprit = observe(scenario, truth), "diverged_at"
-        scores = score(run_filter(scenario, observations, order.threads, checkpoint), truth)
+        scores = score(run_filter(scenario, observations, spec.threads, checkpoint), truth)
     except DivergenceError as error:
         scores = xr.Dataset(attrs={culprit: error.time, "failure": str(error)})
     return stamped(scores, "scores", settings)
 
 
-def _point_file(batch: Path, name: str) -> Path:
-    return batch.parent.with_name("sweep_runs") / f"{name}.nc"
-
-
 def sweep_run(
-    runs: list[Tree], order: Order, data: Sequence[Path] = (), resume: Sequence[Path] = ()
+    runs: list[Tree], spec: JobSpec, data: Sequence[Path] = (), resume: Sequence[Path] = ()
 ) -> str:
     """Make the points that are not yet done, and list a few numbers for each."""
     rows = {}
     for settings in runs:
-        path = _point_file(Path(order.outputs[0]), name := run_name(settings))
+        path = point_file(Path(spec.outputs[0]), name := run_name(settings))
         files = {
             "data": settings["observations"]["file"],
             "resume": settings["initial"].get("resume"),
         }
         point = replace(
-            order,
+            spec,
             function=f"{__name__}:sweep_point",
             arguments={"settings": settings},
             inputs={key: [file] for key, file in files.items() if file},
             outputs=[str(path)],
             also_made=[],
+            temporary=[],
         )
-        reused = not order.is_forced and point.is_done()
-        with open_result(path) if reused else carry_out(point) as scores:
+        reused = point.is_done()
+        with open_result(path) if reused else run_job(point) as scores:
             rows[name] = summarise(scores) | {"content": examine(path)[0]}
         for message in (examine(path)[1] or {}).get("warnings", []) if reused else []:
             warn(message)
-        order.also_made.append(path)
+        spec.also_made.append(path)
     return json.dumps({"runs": rows}, indent=1)
 
 
@@ -119,7 +113,7 @@ def validation(
     runs: dict[str, list[str]], batches: list[Path], nile_run: Path, catchment_run: Path
 ) -> str:
     def load(name: str) -> xr.Dataset:
-        with open_result(_point_file(batches[0], name)) as scores:
+        with open_result(point_file(batches[0], name)) as scores:
             return scores.load()
 
     scores = {sweep: list(map(load, names)) for sweep, names in runs.items()}

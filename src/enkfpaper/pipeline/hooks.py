@@ -1,0 +1,112 @@
+"""All that the workflow uses of Snakemake's private parts, and the check that they are there.
+
+Snakemake goes by dates and by its records in .snakemake, and has no hook for another test. An input
+function with a marker file could force a rerun, but could not prevent one, refuse a report, or
+serve a user's rule that only has `params`. So three methods are wrapped, and one flag is borrowed.
+"""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, Protocol
+
+from enkfpaper.base.errors import EnkfError
+
+# It marks an input that stands in for a checkpoint rule's outputs. While a job has such an input,
+# Snakemake does not judge it by dates or records.
+PLACEHOLDER = "checkpoint_target"
+ATTRIBUTE = "enkfpaper_watcher"  # Of a workflow.
+
+NEEDED = {
+    "Workflow": ("execute", "create_report", "is_main_process", "local_exec", "dryrun", "touch"),
+    "DAG": ("update_needrun", "needrun", "jobs", "bfs"),
+}
+
+
+class Watcher(Protocol):
+    def deciding(self, dag: Any) -> Any:
+        """A context around each decision on which jobs must run."""
+
+    def executing(self) -> Any:
+        """A context around a run."""
+
+    def reporting(self) -> Any:
+        """A context around the making of a report."""
+
+
+def check_snakemake() -> None:
+    """A hook that is gone would let stale results pass in silence."""
+    import snakemake
+    from snakemake.workflow import DAG, Workflow
+
+    missing = [
+        f"{kind.__name__}.{name}"
+        for kind in (Workflow, DAG)
+        for name in NEEDED[kind.__name__]
+        if not hasattr(kind, name)
+    ]
+    if not missing and not inspect.iscoroutinefunction(DAG.update_needrun):
+        missing.append("an asynchronous DAG.update_needrun")
+    if not missing:
+        source = inspect.getsource(DAG.update_needrun)
+        missing += [
+            word
+            for word in (PLACEHOLDER, "forcefiles", "forcerules", "depending")
+            if word not in source
+        ]
+    if missing:
+        raise EnkfError(
+            f"Snakemake {snakemake.__version__} no longer has {missing[0]}, without which old "
+            "results could pass for new; upgrade enkfpaper, or install snakemake==9.27.1"
+        )
+
+
+def watch(workflow: Any, watcher: Watcher) -> None:
+    """Once for a workflow, however many of its modules ask."""
+    from snakemake.workflow import DAG
+
+    if hasattr(workflow, ATTRIBUTE):
+        return
+    setattr(workflow, ATTRIBUTE, watcher)
+    workflow.execute = _within(watcher.executing, workflow.execute)
+    workflow.create_report = _within(watcher.reporting, workflow.create_report)
+    if not hasattr(DAG.update_needrun, "__wrapped__"):  # The DAG itself is made later.
+        DAG.update_needrun = _watched(DAG.update_needrun)
+
+
+def _within(context: Any, method: Any) -> Any:
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        with context():
+            return method(*arguments, **options)
+
+    return wrapper
+
+
+def _watched(update_needrun: Any) -> Any:
+    @wraps(update_needrun)
+    async def wrapper(dag: Any, *arguments: Any, **options: Any) -> Any:
+        if (watcher := getattr(dag.workflow, ATTRIBUTE, None)) is None:
+            return await update_needrun(dag, *arguments, **options)
+        with watcher.deciding(dag):
+            return await update_needrun(dag, *arguments, **options)
+
+    return wrapper
+
+
+def awaits_a_checkpoint(job: Any) -> bool:
+    """Its real inputs are not yet known."""
+    return any(file.flags.get(PLACEHOLDER) for file in job.input)
+
+
+@contextmanager
+def without_dates(jobs: Iterable[Any]) -> Iterator[None]:
+    """These jobs then run only if they are forced, or follow from one that runs."""
+    files = [file for job in jobs for file in job.input[:1]]
+    for file in files:
+        file.flags[PLACEHOLDER] = True
+    try:
+        yield
+    finally:
+        for file in files:
+            file.flags.pop(PLACEHOLDER, None)
