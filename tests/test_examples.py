@@ -3,6 +3,8 @@ import math
 import re
 import runpy
 import shutil
+import subprocess
+import sys
 import warnings
 from contextlib import chdir
 from pathlib import Path
@@ -307,3 +309,27 @@ def test_tuned_values_are_in_the_runs_file_and_on_the_page(example):
     far, best = sweep["log_likelihood"].values.ravel()  # The profile, with the other one tuned.
     assert far < best - 5 and best == pytest.approx(-639.711707, abs=1e-6)
     assert not folder.planned()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
+def test_a_program_is_built_recovered_and_counts_as_code(example):
+    folder = example("program")
+    assert folder.planned()["build"] == 1
+    assert re.search(r"rule filter_run:(\n .*)+threads: 4", folder.run(cores=8))
+    run = xr.load_dataset(folder / "results/runs/rod.nc")
+    assert abs(run["parameter_mean"][-1] - 0.1) < 3 * run["parameter_spread"][-1] < 0.03
+    assert late_error(folder / "results/scores/rod.nc") < 0.15
+    assert not folder.planned()
+    config = (folder / "config.yaml").read_text()
+    (folder / "config.yaml").write_text(config.replace("workers: 4", "workers: 1"))
+    assert not folder.planned()
+    folder.run("--forcerun", "filter_run")
+    xr.testing.assert_equal(xr.load_dataset(folder / "results/runs/rod.nc"), run)
+
+    said = subprocess.check_output(
+        [sys.executable, "restart_files.py"], cwd=folder.folder, text=True
+    )
+    assert float(re.search(r"is ([\d.]+),", said)[1]) == pytest.approx(0.1, abs=0.015)
+    with (folder / "results/rod").open("ab") as program:
+        program.write(b"\0")
+    assert folder.planned().keys() >= {"truth", "filter_run"}
