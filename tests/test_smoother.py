@@ -188,18 +188,30 @@ def test_the_backward_pass_equals_a_lag_as_long_as_the_record(method, inflation)
         assert_allclose(backward[name], forward[name], atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*innovations")
 def test_the_nile_matches_statsmodels_and_a_wrong_model_would_not():
-    def verdicts(**changes):
+    def verdicts(points, start, **changes):
         ensembles = [
             example("nile_ensemble", seed=s, filter={"members": 300, "lag": "all"}, **changes)
             for s in range(6)
         ]
-        points = [example("nile", model_noise=sigma, filter={"name": "ekf"}) for sigma in (40, 90)]
         runs = {"nile_ensemble": ensembles, "variances": points}
+        runs["nile_tuned"] = [example("nile_tuned", **start)]
         return [row[-1] for row in real_records.nile(example("nile", **changes), runs).rows]
 
-    assert verdicts() == ["reproduced"] * 5
-    assert verdicts(model_noise=60)[:4] == ["not reproduced"] * 4
+    observations = real_records.records_config()["scenarios"]["nile"]["observations"]
+    grid = [
+        example("nile", model_noise=sigma, observations=observations | {"noise": noise})
+        for sigma in (40, 90)
+        for noise in (60, 125)
+    ]
+    assert verdicts(grid, {}) == ["reproduced"] * 8
+    # In either direction of the grid, the point that is nearest is not the one that is most likely.
+    for spoilt in (0, 3):
+        boosted = grid[spoilt].assign(log_likelihood=grid[spoilt]["log_likelihood"] + 10)
+        assert verdicts([*grid, boosted], {})[4] == "not reproduced"
+    far = {"initial": {"centre": [0], "member_std": 1}}
+    assert verdicts(grid, far, model_noise=60).count("not reproduced") == 7
 
 
 def test_lynx_and_hare_come_near_the_reference_posterior_unless_swapped():

@@ -69,6 +69,8 @@ class Command(SizedModel):
     def _names_are_free(self) -> Self:
         for name in self.settings.keys() & {*FILES, *TIMES}:
             raise ValueError(f"settings.{name}: the run fills in that placeholder; rename yours")
+        for name in self.settings.keys() & type(self).model_fields.keys():
+            raise ValueError(f"settings.{name}: the model has a key of that name; rename yours")
         if len(self.run) == 1 and " " in self.run[0] and not Path(self.run[0]).exists():
             raise ValueError(f"run = {self.run}: no shell splits it; make each argument an entry")
         return self
