@@ -9,7 +9,7 @@ import xarray as xr
 
 from enkfpaper import twin_experiment
 from enkfpaper.paper.project import resolve_project
-from enkfpaper.paper.questions import QUESTIONS, answers, figures
+from enkfpaper.paper.questions import QUESTIONS, answers, asking, contest, cutting_down, low_modes
 from enkfpaper.paper.targets import TARGETS
 from enkfpaper.studies.sweeps import NUMBERS, gather
 
@@ -19,9 +19,25 @@ def sweeps():
     return resolve_project(*TARGETS["questions"]([], resolve_project())).sweeps
 
 
+def on_grid(axes, error):
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    errors = np.array(list(map(error, points)), float).reshape([len(v) for v in axes.values()])
+    errors = xr.DataArray(errors, {key: list(values) for key, values in axes.items()})
+    return xr.Dataset({"error": errors, "diverged": errors.isnull()})
+
+
 def results(sweeps, error):
-    """The real sweeps' axes, with `error(point)` as each run's E; None stands for an overflow."""
+    """The real sweeps' axes, with `error(point)` as each run's E; None stands for a blow-up."""
     found = {"lyapunov": xr.Dataset({"exponent": (["seed", "rank"], [[2, 1, 0.5, -1, -5]] * 3)})}
+    found["locked"] = on_grid({"seed": range(3), "members": cutting_down.SIZES}, error)
+    curves = (found["locked"]["error"] * xr.DataArray([1, 1], {"time": [1, 2]})).transpose(
+        ..., "time"
+    )
+    found["locked"] = found["locked"].assign(relative_error=curves, spun_up_error=0.0)
+    found["locked"].attrs = {"noise": 0.01, "inflation": 1, "many": 64, "spin_up": 1}
+    axes = {"scenario": contest.SCENARIOS, "entrant": contest.ENTRANTS, "seed": range(3)}
+    runs = on_grid(axes, error)
+    found["contest"] = runs.assign(seconds=runs["error"], spread_ratio=runs["error"], choice=0)
     for name, sweep in sweeps.items():
         runs = []
         for values in itertools.product(*sweep.axes.values()):
@@ -39,35 +55,111 @@ def test_every_sweep_serves_a_question_and_has_its_seeds(sweeps):
     assert {point.model.dt for point in sweeps["blow_up"].points} == set(answers.STEPS.values())
 
 
-@pytest.mark.parametrize(
-    ("error", "openings"),
-    [
-        (
-            0.1,
-            [
-                "No. With 32 members",
-                "With 32 members, yes",
-                "With everything observed, 16",
-                "Yes",
-                "In the paper's",
-                "Yes",
-            ],
-        ),
-        (3.0, ["Yes", "With 32 members, no", "More than 48", "No", "Not even", "No"]),
-        (None, ["Yes", "With 32 members, no", "More than 48", "No", "Not even", "No"]),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*(All-NaN|no positive values)")
-def test_each_answer_can_go_either_way(sweeps, error, openings):
-    found = results(sweeps, lambda point: error)
-    for name, opening in zip(QUESTIONS, openings, strict=True):
-        assert getattr(answers, name)(found).measured[0].startswith(opening)
-        assert getattr(figures, name)(name, found).axes[0].has_data()
+def test_the_noises_are_those_of_the_sweeps_and_the_inflation_goes_with_them(sweeps):
+    for name in QUESTIONS["low_modes"].sweeps:
+        points = sweeps[name].points
+        assert [p.observations.noise for p in points[:: len(points) // 3]] == low_modes.NOISES
+        ratios = [p.filter.additive_inflation / p.observations.noise**2 for p in points]
+        assert ratios == pytest.approx([25] * len(points))
 
 
-def test_an_answer_that_turns_on_the_seed_says_so(sweeps):
+def noise_of(point):
+    name = point.get("scenario", "")
+    return 10.0 ** -int(name[-1]) if name.startswith("low_") else None
+
+
+OPENINGS = {  # If every run is accurate, and if none is.
+    "low_modes": ("Yes", "No."),
+    "without_inflation": ("No. With 32 members", "Yes"),
+    "high_modes": ("With 32 members, yes", "With 32 members, no"),
+    "members_needed": ("With everything observed, 16", "More than 48"),
+    "staying_locked": ("16 members stay", "More than 32"),
+    "finer_grid": ("Yes", "No."),
+    "boundedness": ("In the paper's", "Not even"),
+    "sensors_in_space": ("Yes", "No."),
+}
+
+
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_each_answer_can_go_either_way(sweeps, is_lost):
+    found = results(sweeps, lambda point: 3.0 if is_lost else noise_of(point) or 0.1)
+    for name, openings in OPENINGS.items():
+        assert asking.answer(name, found).measured[0].startswith(openings[is_lost])
+    assert all(asking.figure(name, found).axes[0].has_data() for name in QUESTIONS)
+
+
+@pytest.mark.filterwarnings("ignore:.*(All-NaN|no positive values|empty slice)")
+def test_runs_that_all_blew_up_give_no_answer(sweeps):
+    found = results(sweeps, lambda point: None)
+    for name in QUESTIONS.keys() - {"boundedness"}:
+        answer = asking.answer(name, found)
+        assert answer.measured[0].startswith("No answer")
+        assert {claim.verdict for claim in answer.claims} <= {"inconclusive"}
+        assert asking.figure(name, found).axes
+    assert asking.answer("boundedness", found).measured[0].startswith("Not even")
+
+
+def test_an_answer_says_whether_it_rests_on_a_blow_up(sweeps):
+    def answer(lost):
+        errors = {32: 1, 128: 0.1, 256: 0.1} | lost
+        found = results(sweeps, lambda point: errors.get(point.get("filter.members"), 1))
+        return asking.answer("without_inflation", found).measured
+
+    assert answer({32: None})[0].startswith("No firm answer: 6 of its 18 runs blew up")
+    assert answer({256: None})[0].startswith("No. With 128")
+    assert answer({256: None})[-1].endswith("does not depend on them.")
+
+
+def test_an_answer_that_depends_on_the_seed_says_so(sweeps):
     answer = answers.without_inflation(results(sweeps, lambda point: 1 if point["seed"] else 0.1))
-    assert answer.measured[0] == "It turns on the seed."
+    assert answer.measured[0] == "It depends on the seed."
+
+
+def test_the_least_radius_has_a_slope_near_one_on_every_seed(sweeps):
+    def error(point):
+        is_steep = point.get("observations.radius", 0) >= 3 + (point["seed"] == 1)
+        return 7 * (noise_of(point) or 1) ** (0.95 if is_steep else 0.85)
+
+    text = asking.answer("low_modes", results(sweeps, error)).measured[0]
+    assert "from the radius 4 on (44 of 960 components), and not at 3" in text
+    assert "the slope is 0.95," in text
+
+
+def test_the_best_method_is_by_the_mean_error(sweeps):
+    errors = {"rtps": [0.01, 0.01, 0.5], "denkf": [0.1] * 3}
+    found = results(sweeps, lambda point: errors.get(point.get("entrant"), [1] * 20)[point["seed"]])
+    assert asking.answer("ranking", found).gist == ["denkf"] * 3
+
+
+LORENZ96 = {"seed": 0, "duration": 12, "model": {"name": "lorenz96", "dt": 0.05}}
+
+
+def test_a_method_is_tuned_on_other_seeds_than_it_is_scored_on():
+    choices = [
+        LORENZ96 | {"observations": {"every": 1, "noise": 1}, "filter": {"additive_inflation": a}}
+        for a in (0, 0.1, 1e4)
+    ]
+    result = contest.run([choices[0] | {"filter": {"multiplicative_inflation": 1e99}}, *choices])
+    assert result["choice"] == 2 and not set(contest.TUNING_SEEDS) & set(contest.SCORING_SEEDS)
+    again = twin_experiment(**choices[1] | {"seed": 1})["relative_error"].sel(time=slice(6, None))
+    assert result["error"][1] == pytest.approx(again.mean().item())
+
+
+def test_cutting_down_keeps_the_mean_and_the_leading_covariance():
+    members = np.random.default_rng(0).normal(size=(12, 7))
+    values, vectors = np.linalg.eigh(np.cov(members.T, bias=True))
+    fewer = cutting_down.cut_down(members, 4)
+    np.testing.assert_allclose(fewer.mean(axis=0), members.mean(axis=0))
+    leading = vectors[:, -3:] * values[-3:] @ vectors[:, -3:].T
+    np.testing.assert_allclose(np.cov(fewer.T, bias=True), leading, atol=1e-12)
+
+
+def test_lorenz96_stays_locked_on_with_enough_members_for_its_unstable_directions():
+    settings = LORENZ96 | {"duration": 30, "observations": {"every": 1, "noise": 1e-4}}
+    settings |= {"filter": {"name": "etkf", "members": 41, "multiplicative_inflation": 1.3}}
+    runs = cutting_down.run(settings, (8, 18), 10)  # It has 13 of them.
+    assert runs["spun_up_error"] < 1e-4
+    assert runs["error"][1] < 1e-3 and runs["error"][0] > 0.1
 
 
 def test_the_least_ensemble_is_accurate_on_every_seed(sweeps):

@@ -1,11 +1,36 @@
 # The sweeps of the target `questions`, laid over the paper's config.yaml. Each is an ordinary
 # sweep, so it can be copied into your own config. docs/questions.md has the answers.
 scenarios:
+  # The inflation goes with the noise, as α² = 25γ².
+  low_discrete_2:
+    observations: {time: discrete, operator: low, noise: 1e-2}
+    filter: {additive_inflation: 25e-4}
+  low_discrete_4:
+    observations: {time: discrete, operator: low, noise: 1e-4}
+    filter: {additive_inflation: 25e-8}
+  low_discrete_6:
+    observations: {time: discrete, operator: low, noise: 1e-6}
+    filter: {additive_inflation: 25e-12}
+  low_continuous_2:
+    observations: {time: continuous, operator: low, noise: 1e-2}
+    filter: {additive_inflation: 25e-4}
+  low_continuous_4:
+    observations: {time: continuous, operator: low, noise: 1e-4}
+    filter: {additive_inflation: 25e-8}
+  low_continuous_6:
+    observations: {time: continuous, operator: low, noise: 1e-6}
+    filter: {additive_inflation: 25e-12}
   square_root:
     filter: {name: etkf}
   square_root_high:
     observations: {operator: high}
     filter: {name: etkf}
+  relaxed_high:
+    observations: {operator: high}
+    filter: {name: etkf, covariance_divisor: K-1}
+  finite_size_high:
+    observations: {operator: high}
+    filter: {name: enkf_n}
   # Lorenz '96 with one of five variables observed every 0.05. Members start from its climate.
   five_coarse: &five
     duration: 100
@@ -29,19 +54,39 @@ scenarios:
     filter: {name: letkf, members: 16, half_width: 0.5, multiplicative_inflation: 1.15}
 
 sweeps:
+  low_discrete:
+    title: The low modes in discrete time, against the noise and the radius
+    base: &noises [low_discrete_2, low_discrete_4, low_discrete_6]
+    vary: &radii
+      observations.radius: [2, 3, 4, 5]
+    seeds: 3
+
+  low_continuous:
+    title: The low modes in continuous time, against the noise and the radius
+    base: [low_continuous_2, low_continuous_4, low_continuous_6]
+    vary: *radii
+    seeds: 3
+
+  low_viscosity:
+    title: The low modes, against the noise and the filter's own viscosity
+    base: *noises
+    vary:
+      forecast_model.viscosity: [0.0101, 0.011, 0.02]
+    seeds: 3
+
   start:
     title: No inflation, against the members and the width of their start
     base: discrete_full
     vary:
-      filter.members: [32, 64, 128, 256]
-      initial.member_factor: [1, 2, 5]
+      filter.members: [32, 128, 256]
+      initial.member_factor: [1, 5]
     seeds: 3
 
   high_additive:
     title: The high modes alone, against additive inflation
     base: discrete_high_inflated
     vary:
-      filter.additive_inflation: [1e-7, 1e-5, 1e-3, 1e-1]
+      filter.additive_inflation: [1e-5, 1e-3, 1e-1]
       filter.members: [32, 64]
     seeds: 3
 
@@ -49,8 +94,23 @@ sweeps:
     title: The high modes alone, against the ETKF's multiplicative inflation
     base: square_root_high
     vary:
-      filter.multiplicative_inflation: [1.05, 1.1, 1.2, 1.5]
+      filter.multiplicative_inflation: [1.1, 1.2, 1.5]
       filter.members: [32, 64]
+    seeds: 3
+
+  high_rtps:
+    title: The high modes alone, against the ETKF's relaxation to the prior spread
+    base: relaxed_high
+    vary:
+      filter.rtps: [0.8, 0.9]
+      duration: &durations [20, 60]
+    seeds: 3
+
+  high_finite_size:
+    title: The high modes alone, with the EnKF-N
+    base: finite_size_high
+    vary:
+      duration: *durations
     seeds: 3
 
   members:
@@ -58,7 +118,7 @@ sweeps:
     base: square_root
     vary:
       filter.members: [16, 20, 24, 28, 32, 48]
-      filter.multiplicative_inflation: [1.2, 1.5, 2]
+      filter.multiplicative_inflation: [1.5, 2]
     seeds: 3
 
   grid:

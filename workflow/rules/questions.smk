@@ -1,9 +1,19 @@
-# The open questions. Their runs are the ordinary sweeps of workflow/questions.yaml.
-from enkfpaper.paper.questions import QUESTIONS, SPECTRA
+# The open questions. Most of their runs are the ordinary sweeps of workflow/questions.yaml.
+from enkfpaper.paper.questions import QUESTIONS, SEEDS, contest, cutting_down
 
 ASKED = f"{RESULTS}/questions"
 FIRST_SEED = plan.folder().project.seed
-SPECTRUM_FILES = [f"{ASKED}/lyapunov/{FIRST_SEED + i}.nc" for i in range(SPECTRA)]
+OTHER_RUNS = {
+    "lyapunov": range(FIRST_SEED, FIRST_SEED + SEEDS),
+    "locked": range(FIRST_SEED, FIRST_SEED + SEEDS),
+    "contest": [
+        f"{scenario}.{name}" for scenario in contest.SCENARIOS for name in contest.ENTRANTS
+    ],
+}
+
+
+def other_runs(kinds):
+    return [f"{ASKED}/{kind}/{name}.nc" for kind in kinds for name in OTHER_RUNS[kind]]
 
 
 rule lyapunov:
@@ -21,11 +31,43 @@ rule lyapunov:
         COMMAND
 
 
+rule locked:
+    """Spin up with many members, cut down to fewer, and go on; for one seed."""
+    output:
+        f"{ASKED}/locked/{{seed,[0-9]+}}.nc",
+    log:
+        f"{ASKED}/logs/locked/{{seed}}.log",
+    resources:
+        mem_mb=2 * BASE_MB,
+        runtime=30,
+    params:
+        job=plan.job("questions:locked", settings=lambda w: cutting_down.settings_for(int(w.seed))),
+    shell:
+        COMMAND
+
+
+rule contest:
+    """Tune one method on the data of one figure, and score it on other seeds."""
+    output:
+        f"{ASKED}/contest/{{name}}.nc",
+    log:
+        f"{ASKED}/logs/contest/{{name}}.log",
+    wildcard_constraints:
+        name="|".join(OTHER_RUNS["contest"]),
+    resources:
+        mem_mb=2 * BASE_MB,
+        runtime=30,
+    params:
+        job=plan.job("questions:entrant", choices=lambda w: contest.candidates(w.name, FIRST_SEED)),
+    shell:
+        COMMAND
+
+
 rule question_figure:
     """Draw what answers one question."""
     input:
         sweeps=lambda w: [f"{ASKED}/sweeps/{sweep}.nc" for sweep in QUESTIONS[w.question].sweeps],
-        spectra=lambda w: SPECTRUM_FILES * QUESTIONS[w.question].needs_spectra,
+        others=lambda w: other_runs(QUESTIONS[w.question].other_runs),
     output:
         f"{ASKED}/answers/{{question}}.png",
         f"{ASKED}/answers/{{question}}.pdf",
@@ -46,7 +88,7 @@ rule questions:
     """Answer them all."""
     input:
         sweeps=[f"{ASKED}/sweeps/{sweep}.nc" for q in QUESTIONS.values() for sweep in q.sweeps],
-        spectra=SPECTRUM_FILES,
+        others=other_runs(OTHER_RUNS),
         pictures=[f"{ASKED}/answers/{question}.png" for question in QUESTIONS],
     output:
         f"{ASKED}/questions.json",

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 REPRODUCED = "reproduced"
 NOT_REPRODUCED = "not reproduced"
 INCONCLUSIVE = "inconclusive"
-TURNS_ON_THE_SEED = "turns on the seed"
+TURNS_ON_THE_SEED = "turns on the seed"  # As the files store it; `in_words` is for readers.
 NOT_RUN = "not run"
+
+
+def in_words(verdict: str) -> str:
+    return "depends on the seed" if verdict == TURNS_ON_THE_SEED else verdict
 
 
 def across_seeds(verdicts: Iterable[str]) -> str:
@@ -43,7 +47,7 @@ class Claim:
 
     @property
     def verdict_in_words(self) -> str:
-        return self.verdict + (" (expected to fail)" if self.expected_to_fail else "")
+        return in_words(self.verdict) + (" (expected to fail)" if self.expected_to_fail else "")
 
     @property
     def fails_check(self) -> bool:

@@ -4,22 +4,36 @@ from typing import NamedTuple
 
 
 class Question(NamedTuple):
-    """`answers.py` and `figures.py` each have a function of its name."""
+    """`asking.py` finds its answer and its figure by its name."""
 
     text: str
     sweeps: tuple[str, ...]  # Of workflow/questions.yaml.
-    needs_spectra: bool = False
+    other_runs: tuple[str, ...] = ()  # The folders of runs that are no sweeps.
+    is_about_blow_ups: bool = False
 
 
-SPECTRA = 3  # Seeds for the Lyapunov spectrum.
+SEEDS = 3  # For the Lyapunov spectrum, and for staying locked on.
 
 QUESTIONS = {
+    "low_modes": Question(
+        "Is the filter accurate when only the low modes are observed?",
+        ("low_discrete", "low_continuous", "low_viscosity"),
+    ),
     "without_inflation": Question("Is the filter always inaccurate without inflation?", ("start",)),
     "high_modes": Question(
-        "Can any inflation make the high modes enough?", ("high_additive", "high_multiplicative")
+        "Can any inflation make the high modes enough?",
+        ("high_additive", "high_multiplicative", "high_rtps", "high_finite_size"),
     ),
-    "members_needed": Question("How many members does the flow need?", ("members",), True),
+    "members_needed": Question(
+        "How many members does it take to lock on?", ("members",), ("lyapunov",)
+    ),
+    "staying_locked": Question(
+        "How many members does it take to stay locked on?", (), ("locked", "lyapunov")
+    ),
+    "ranking": Question(
+        "How far is the paper's filter from the best that we have?", (), ("contest",)
+    ),
     "finer_grid": Question("Does Figure 3 survive a finer grid?", ("grid",)),
-    "boundedness": Question("Does the ensemble stay bounded?", ("horizon", "blow_up")),
+    "boundedness": Question("Does the ensemble stay bounded?", ("horizon", "blow_up"), (), True),
     "sensors_in_space": Question("Does accuracy extend to sensors in space?", ("stations",)),
 }

@@ -16,7 +16,7 @@ from enkfpaper.studies.claim import (
     across_seeds,
 )
 
-Results = Mapping[str, xr.Dataset]  # The sweeps by name, and `lyapunov`.
+Results = Mapping[str, xr.Dataset]  # The sweeps, and the other kinds of runs, by name.
 
 
 class Answer(NamedTuple):
@@ -24,13 +24,14 @@ class Answer(NamedTuple):
     proved: str
     table: Section
     claims: tuple[Claim, ...] = ()
+    gist: object = None  # What it comes to, without the numbers that only illustrate it.
 
 
 def span(values: Any, digits: int = 2) -> str:
-    """Their range, leaving out the runs that diverged."""
+    """Their range, leaving out the runs that blew up."""
     found = np.ravel(values)[np.isfinite(np.ravel(values))]
     if not len(found):
-        return "diverged"
+        return "blew up"
     return " to ".join(
         dict.fromkeys(f"{float(f'{x:.{digits}g}'):g}" for x in (found.min(), found.max()))
     )
@@ -67,9 +68,9 @@ def error_table(
     errors = sweep["error"].transpose(down, across, "seed").to_numpy()
     rows = [
         [
-            f"{value:g}",
+            value if isinstance(value, str) else f"{value:g}",
             *(
-                span(cell) + " (some diverged)" * bool(0 < np.isnan(cell).mean() < 1)
+                f"{span(cell)} (some blew up)" if 0 < np.isnan(cell).mean() < 1 else span(cell)
                 for cell in row
             ),
         ]

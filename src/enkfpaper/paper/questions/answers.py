@@ -1,4 +1,6 @@
-"""Each question's answer, computed from the runs."""
+"""The answers that need no more than a few lines, computed from the runs."""
+
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -22,13 +24,13 @@ from enkfpaper.studies.claim import NOT_REPRODUCED, REPRODUCED, TURNS_ON_THE_SEE
 MEMBERS, WIDTH, GRID = "filter.members", "initial.member_factor", "model.grid"
 ADDED, FACTOR = "filter.additive_inflation", "filter.multiplicative_inflation"
 RADIUS, ADAPTIVE = "filter.inflation_radius", "filter.adaptive_inflation"
-STATIONS = "observations.stations"
+STATIONS, RTPS, DURATION = "observations.stations", "filter.rtps", "duration"
 FILTER_NAMES = ["the paper's filter", "the LETKF"]  # In the order of the sweep's bases.
 STEPS = {"five_coarse": 0.05, "five_medium": 0.025, "five_fine": 0.005}
 
 
 def _yes_or_no(claim: Claim, holds: str, fails: str) -> str:
-    words = {REPRODUCED: holds, NOT_REPRODUCED: fails, TURNS_ON_THE_SEED: "It turns on the seed"}
+    words = {REPRODUCED: holds, NOT_REPRODUCED: fails, TURNS_ON_THE_SEED: "It depends on the seed"}
     return words.get(claim.verdict, "It is unclear")
 
 
@@ -58,50 +60,68 @@ def without_inflation(results: Results) -> Answer:
         "Theorem 4.1 bounds how fast the error can grow without inflation, not that it must.",
         error_table(sweep, MEMBERS, WIDTH, "Members", labels),
         (claim,),
+        (claim.verdict, members),
     )
+
+
+def relaxed_and_inferred(results: Results) -> xr.Dataset:
+    """The runs of RTPS and of the EnKF-N, along one dimension `kind`."""
+    relaxed, inferred = results["high_rtps"], results["high_finite_size"]
+    kinds = [f"{share:g}" for share in relaxed[RTPS].to_numpy()]
+    parts = [
+        relaxed.rename({RTPS: "kind"}).assign_coords(kind=kinds),
+        inferred.expand_dims(kind=["EnKF-N"]),
+    ]
+    return xr.concat([part.drop_vars("scenario") for part in parts], "kind")
+
+
+def _high_mode_runs(results: Results) -> dict[tuple[int, str], xr.Dataset]:
+    """By the number of members and the kind of inflation."""
+    runs = {}
+    kinds = (("high_additive", ADDED, "α² = "), ("high_multiplicative", FACTOR, "the ETKF × "))
+    for name, key, sign in kinds:
+        for size, value in product(*(results[name][k].values.tolist() for k in (MEMBERS, key))):
+            runs[size, f"{sign}{value:g}"] = results[name].sel({MEMBERS: size, key: value})
+    newer = relaxed_and_inferred(results)
+    size = settings_of(results["high_rtps"])["first_run"]["filter"]["members"]
+    for kind, end in product(*(newer[k].values.tolist() for k in ("kind", DURATION))):
+        title = kind if kind == "EnKF-N" else f"RTPS {kind}"
+        runs[size, f"{title} up to T = {end:g}"] = newer.sel({"kind": kind, DURATION: end})
+    return runs
 
 
 def high_modes(results: Results) -> Answer:
-    added, scaled = results["high_additive"], results["high_multiplicative"]
-    sizes = added[MEMBERS].to_numpy()
-    claims, sentences = [], []
-    for size in sizes:
-        cuts = {
-            key: sweep.sel({MEMBERS: size}) for sweep, key in ((added, ADDED), (scaled, FACTOR))
-        }
+    runs, claims, sentences = _high_mode_runs(results), [], []
+    for size in sorted({size for size, _ in runs}):
+        own = {kind: run for (members, kind), run in runs.items() if members == size}
         statement = f"inflation cannot make the high modes enough, with {size} members"
-        claims.append(never_accurate(f"high_modes.{size}", statement, *cuts.values()))
-        hits, key, value = max(
-            (int(count), key, value)
-            for key, cut in cuts.items()
-            for count, value in zip(
-                (cut["error"] <= ACCURATE).sum("seed"), cut[key].values, strict=True
-            )
-        )
-        best = f"α² = {value:g}" if key == ADDED else f"the ETKF with inflation × {value:g}"
-        found = f"{best} is accurate for {hits} of {added.sizes['seed']} seeds"
-        words = _yes_or_no(claims[-1], "No", "Yes").lower()
+        claims.append(never_accurate(f"high_modes.{size}", statement, *own.values()))
+        best = min(own, key=lambda kind: own[kind]["error"].fillna(np.inf).mean().item())
+        errors = own[best]["error"]
         sentences.append(
-            f"With {size} members, {words}: {found if hits else claims[-1].measurement}."
+            f"With {size} members, {_yes_or_no(claims[-1], 'No', 'Yes').lower()}. The best is "
+            f"{best}, with E = {span(errors)}, which is accurate for "
+            f"{(errors <= ACCURATE).sum().item()} of {errors.size} seeds."
         )
-    labels = [f"{size} members" for size in sizes]
-    first, second = (
-        error_table(s, key, MEMBERS, "Inflation", labels)
-        for s, key in ((added, ADDED), (scaled, FACTOR))
-    )
     rows = [
-        [f"{sign}{row[0]}", *row[1:]]
-        for sign, part in (("α² = ", first), ("× ", second))
-        for row in part.rows
+        [size, kind, span(run["error"]), run["diverged"].sum().item()]
+        for (size, kind), run in sorted(runs.items(), key=lambda item: item[0][0])
     ]
     return Answer(
         [
             " ".join(sentences),
-            "Larger ensembles are another matter, which the target large_ensemble tests.",
+            "Runs end at T = 20 unless stated. Larger ensembles are another matter, which the "
+            "target large_ensemble tests.",
         ],
         "Nothing: the theorems need every mode observed.",
-        first._replace(rows=rows),
+        Section(
+            "",
+            f"The range of E over {errors.size} seeds.",
+            ["Members", "Inflation", "E", "Blow-ups"],
+            rows,
+        ),
         tuple(claims),
+        [claim.verdict for claim in claims],
     )
 
 
@@ -127,12 +147,11 @@ def members_needed(results: Results) -> Answer:
         [
             text,
             f"The largest is {span(exponents[:, 0])}, and the Kaplan-Yorke dimension is "
-            f"{span(list(map(kaplan_yorke, exponents)))}. Takeda and Miyoshi (2025) propose one "
-            "member "
-            "more than the positive exponents as the least for a square-root filter.",
+            f"{span(list(map(kaplan_yorke, exponents)))}.",
         ],
         "Nothing here. Enough means locked on to the truth by mid-run, from the paper's start.",
         error_table(sweep, MEMBERS, FACTOR, "Members", labels),
+        gist=least,
     )
 
 
@@ -180,16 +199,15 @@ def finer_grid(results: Results) -> Answer:
             f"first case, and {span(ratios[:, 1].T / ranks[:, 1])} times r + K − 1 in the second.",
         ],
         "With A = α² I the mean-square error is at least 2dγ² (α² / (α² + γ²))², so it grows with "
-        "the "
-        "grid. With an A of rank r, each analysis adds at most 2γ² (r + K − 1), whatever d. That "
-        "the "
-        "error then also contracts is measured, not proved.",
+        "the grid. With an A of rank r, each analysis adds at most 2γ² (r + K − 1), whatever d. "
+        "That the error then also contracts is measured, not proved.",
         Section(
             "",
             f"{table.text} The noise term is a member's mean-square error over 2γ².",
             columns,
             rows,
         ),
+        gist=bool(accurate(whole).all()),
     )
 
 
@@ -225,14 +243,14 @@ def boundedness(results: Results) -> Answer:
             text,
             f"With adaptive inflation, {adaptive[0]} of {seeds} overflow at dt = {steps[0]:g}, and "
             f"{adaptive[-1]} at dt = {steps[-1]:g}. There the median RMSE is {errors[0]:.1f}, or "
-            f"{errors[1]:.1f} with α² as well; the climate's own deviation is "
+            f"{errors[1]:.1f} with α² as well; the climate's own standard deviation is "
+            f""
             f"{settings_of(five)['first_run']['initial']['truth_std']:g}.",
         ],
         "With everything observed, the error grows at most exponentially (Theorem 4.1), and is "
-        "bounded "
-        "with enough inflation (Theorem 4.2). The paper proves nothing for partial observations. "
-        "An "
-        "overflow is one of the time-stepped model, and the long runs have one seed.",
+        "bounded with enough inflation (Theorem 4.2). The paper proves nothing for partial "
+        "observations. A blow-up here is an overflow of the time-stepped model, and the long runs "
+        "have one seed.",
         Section(
             "",
             f"Runs of {seeds} that overflowed.",
@@ -261,4 +279,5 @@ def sensors_in_space(results: Results) -> Answer:
         ],
         "Nothing: the theorems need every mode observed.",
         error_table(sweep, STATIONS, "scenario", "Stations along a side", FILTER_NAMES),
+        gist=needs,
     )

@@ -1,70 +1,53 @@
-"""Each question's figure."""
+"""The figures of the questions in `answers.py`."""
 
 import numpy as np
-import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from enkfpaper.paper.figures import BOUNDED, FIGURES, INCONCLUSIVE_BAND
+from enkfpaper.paper.figures import BOUNDED, FIGURES
 from enkfpaper.paper.questions import answers
 from enkfpaper.paper.questions.answer import Results
-from enkfpaper.paper.questions.answers import ADDED, FACTOR, GRID, MEMBERS, RADIUS, STATIONS, WIDTH
+from enkfpaper.paper.questions.answers import (
+    ADDED,
+    DURATION,
+    FACTOR,
+    GRID,
+    MEMBERS,
+    RADIUS,
+    STATIONS,
+    WIDTH,
+)
+from enkfpaper.paper.questions.drawing import draw_errors, each, legend, panels
 from enkfpaper.plots import style
-from enkfpaper.studies.sweep_figure import draw_lines
-
-
-def _panels(title: str, count: int, sharey: bool = False) -> tuple[Figure, list[Axes]]:
-    figure = style.new_figure(title, height=4, width=style.WIDTH if count > 1 else 5.4)
-    return figure, style.panels(figure, count, 2, sharey=sharey)
-
-
-def _legend(axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    axes.legend(
-        entries.values(),
-        entries.keys(),
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.2),
-        ncols=2,
-        fontsize=7.5,
-    )
-
-
-def _errors(
-    axes: Axes, sweep: xr.Dataset, along: str, x_label: str, across: str, labels: list[str]
-) -> None:
-    draw_lines(axes, sweep.assign_attrs(score="error"), along, across, INCONCLUSIVE_BAND, labels)
-    axes.set(xlabel=x_label, title=f"Median and range over {sweep.sizes['seed']} seeds")
-    _legend(axes)
-
-
-def _each(sweep: xr.Dataset, axis: str, form: str) -> list[str]:
-    return [form.format(value) for value in sweep[axis].to_numpy()]
 
 
 def without_inflation(title: str, results: Results) -> Figure:
-    figure, (axes,) = _panels(title, 1)
+    figure, (axes,) = panels(title, 1)
     sweep = results["start"]
-    _errors(axes, sweep, MEMBERS, "members", WIDTH, _each(sweep, WIDTH, "initial width × {:g}"))
+    draw_errors(axes, sweep, MEMBERS, "members", WIDTH, each(sweep, WIDTH, "initial width × {:g}"))
     return figure
 
 
 def high_modes(title: str, results: Results) -> Figure:
-    figure, row = _panels(title, 2, sharey=True)
+    figure, row = panels(title, 3, sharey=True)
     kinds = [
         ("high_additive", ADDED, "α² of the EnKF"),
         ("high_multiplicative", FACTOR, "inflation factor of the ETKF"),
     ]
-    for axes, (name, key, label) in zip(row, kinds, strict=True):
-        _errors(
-            axes, results[name], key, label, MEMBERS, _each(results[name], MEMBERS, "{} members")
-        )
+    for axes, (name, key, label) in zip(row, kinds, strict=False):
+        sweep = results[name]
+        draw_errors(axes, sweep, key, label, MEMBERS, each(sweep, MEMBERS, "{} members"), 1)
+    sweep = answers.relaxed_and_inferred(results)
+    labels = each(sweep, DURATION, "32 members, T = {:g}")
+    draw_errors(row[2], sweep, "kind", "RTPS of the ETKF; or EnKF-N", DURATION, labels, 1)
+    for axes in row:
+        axes.label_outer()
+        axes.set_title("")
+    row[1].set_title(f"Median and range over {sweep.sizes['seed']} seeds")
     return figure
 
 
 def members_needed(title: str, results: Results) -> Figure:
-    figure, (left, right) = _panels(title, 2)
+    figure, (left, right) = panels(title, 2)
     sweep, exponents = results["members"], results["lyapunov"]["exponent"].to_numpy()
     positive = (exponents > 0).sum(axis=1)
     left.plot(
@@ -79,23 +62,23 @@ def members_needed(title: str, results: Results) -> Figure:
     for axes in (left, right):
         edges = positive.min() - 0.5, positive.max() + 0.5
         axes.axvspan(*edges, color=style.ORANGE, alpha=0.3, linewidth=0, label="positive exponents")
-    _legend(left)
-    _errors(
+    legend(left)
+    draw_errors(
         right,
         sweep,
         MEMBERS,
         "members of the ETKF",
         FACTOR,
-        _each(sweep, FACTOR, "inflation × {:g}"),
+        each(sweep, FACTOR, "inflation × {:g}"),
     )
     return figure
 
 
 def finer_grid(title: str, results: Results) -> Figure:
-    figure, (left, right) = _panels(title, 2)
+    figure, (left, right) = panels(title, 2)
     sweep = results["grid"]
     labels = ["A = α² I", f"A on |m| < {float(sweep[RADIUS][-1].item()):g}"]
-    _errors(left, sweep, GRID, "grid", RADIUS, labels)
+    draw_errors(left, sweep, GRID, "grid", RADIUS, labels)
     ratios, ranks = answers.noise_terms(sweep)
     for i, (label, bound) in enumerate(zip(labels, ["d", "r + K − 1"], strict=True)):
         colour = style.COLOURS[i]
@@ -109,12 +92,12 @@ def finer_grid(title: str, results: Results) -> Figure:
     )
     right.margins(x=0.06)
     style.log_scale(right)
-    _legend(right)
+    legend(right)
     return figure
 
 
 def boundedness(title: str, results: Results) -> Figure:
-    figure, (left, right) = _panels(title, 2)
+    figure, (left, right) = panels(title, 2)
     long, five = results["horizon"], results["blow_up"]
     numbers = [FIGURES[name].number for name in long["scenario"].to_numpy()]
     ratios = long["norm_ratio"].to_numpy().ravel()
@@ -141,13 +124,13 @@ def boundedness(title: str, results: Results) -> Figure:
     right.locator_params(axis="y", integer=True)
     for axes in (left, right):
         axes.margins(x=0.03, y=0.1)
-        _legend(axes)
+        legend(axes)
     return figure
 
 
 def sensors_in_space(title: str, results: Results) -> Figure:
-    figure, (axes,) = _panels(title, 1)
-    _errors(
+    figure, (axes,) = panels(title, 1)
+    draw_errors(
         axes,
         results["stations"],
         STATIONS,

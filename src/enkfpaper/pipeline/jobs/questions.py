@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from enkfpaper.base.files import open_result, stamped
 from enkfpaper.base.tables import Section, markdown
+from enkfpaper.config.layering import Tree
 from enkfpaper.paper.page import MEASURE, PAPER
-from enkfpaper.paper.questions import QUESTIONS, answers, figures
-from enkfpaper.paper.questions.answer import Answer, Results
+from enkfpaper.paper.questions import QUESTIONS, asking, contest, cutting_down
+from enkfpaper.paper.questions.answer import Results
 from enkfpaper.paper.theory.lyapunov import flow_spectrum
 from enkfpaper.plots.page import Card, html_page
 
@@ -25,26 +26,42 @@ def lyapunov(seed: int) -> xr.Dataset:
     return stamped(spectrum, "theory", {"seed": seed})
 
 
-def _results(sweeps: Sequence[Path], spectra: Sequence[Path]) -> Results:
+def locked(settings: Tree) -> xr.Dataset:
+    return stamped(cutting_down.run(settings), "question", settings)
+
+
+def entrant(choices: list[Tree]) -> xr.Dataset:
+    return stamped(contest.run(choices), "question", {"choices": choices})
+
+
+def _results(sweeps: Sequence[Path], others: Sequence[Path]) -> Results:
     results = {path.stem: open_result(path).load() for path in sweeps}
-    if spectra:
-        results["lyapunov"] = xr.concat([open_result(path) for path in spectra], "seed")
+    for kind in {path.parent.name for path in others}:
+        runs = {path.stem: open_result(path).load() for path in others if path.parent.name == kind}
+        if kind == "contest":
+            grid = [[runs[f"{s}.{e}"] for e in contest.ENTRANTS] for s in contest.SCENARIOS]
+            axes = {"scenario": list(contest.SCENARIOS), "entrant": list(contest.ENTRANTS)}
+            joined = xr.combine_nested(grid, list(axes), data_vars="all", combine_attrs="drop")
+            results[kind] = joined.assign_coords(axes)
+        else:
+            results[kind] = xr.concat(list(runs.values()), "seed", data_vars="all")
     return results
 
 
-def question_figure(name: str, sweeps: list[Path], spectra: Sequence[Path] = ()) -> Figure:
-    return getattr(figures, name)(QUESTIONS[name].text, _results(sweeps, spectra))
+def question_figure(name: str, sweeps: Sequence[Path] = (), others: Sequence[Path] = ()) -> Figure:
+    return asking.figure(name, _results(sweeps, others))
 
 
-def questions(sweeps: list[Path], spectra: list[Path], pictures: list[Path]) -> tuple[str, ...]:
+def questions(sweeps: list[Path], others: list[Path], pictures: list[Path]) -> tuple[str, ...]:
     """As JSON, Markdown and HTML."""
-    results = _results(sweeps, spectra)
-    found: dict[str, Answer] = {name: getattr(answers, name)(results) for name in QUESTIONS}
+    results = _results(sweeps, others)
+    found = {name: asking.answer(name, results) for name in QUESTIONS}
     cards, sections = [], []
     for (name, answer), picture in zip(found.items(), pictures, strict=True):
         text = [f"Measured. {' '.join(answer.measured)}", f"Proved. {answer.proved}"]
         verdicts = [
-            (claim.verdict, f"{claim.statement}: {claim.measurement}.") for claim in answer.claims
+            (claim.verdict_in_words, f"{claim.statement}: {claim.measurement}.")
+            for claim in answer.claims
         ]
         cards.append(Card(QUESTIONS[name].text, text, picture, verdicts, answer.table))
         sections += [Section(QUESTIONS[name].text, text[0]), Section("", text[1]), answer.table]

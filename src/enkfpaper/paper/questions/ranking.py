@@ -1,0 +1,106 @@
+"""How far is the paper's filter from the best of the methods, on the data of Figures 3 to 5?"""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from enkfpaper.base.tables import Section
+from enkfpaper.paper.figures import FIGURES, INCONCLUSIVE_BAND
+from enkfpaper.paper.questions import drawing
+from enkfpaper.paper.questions.answer import Answer, Results, span
+from enkfpaper.paper.questions.contest import ENTRANTS, SCENARIOS, SYMBOLS, TUNING_SEEDS
+from enkfpaper.plots import style
+
+OBSERVED = dict(zip(SCENARIOS, ["everything", "the low modes", "the high modes"], strict=True))
+
+
+def _setting(runs: xr.Dataset) -> str:
+    entrant = ENTRANTS[runs["entrant"].item()]
+    if not entrant.key:
+        return ""
+    return f"{SYMBOLS[entrant.key]}{entrant.values[runs['choice'].item()]:g}"
+
+
+def best_entrant(runs: xr.Dataset) -> str | None:
+    """By the mean E, among those that never blew up."""
+    means = runs["error"].mean("seed", skipna=False)
+    return None if means.isnull().all() else str(means.idxmin("entrant").item())
+
+
+def _in_words(scenario: str, runs: xr.Dataset) -> str:
+    lead = f"With {OBSERVED[scenario]} observed (Figure {FIGURES[scenario].number})"
+    if (name := best_entrant(runs)) is None:
+        return f"{lead}, every method blew up."
+    best, paper, tuned = (runs.sel(entrant=key) for key in (name, "paper", "enkf"))
+    return (
+        f"{lead}, the lowest mean E is that of {ENTRANTS[name].title.replace('The', 'the')}, "
+        f"with {span(best['error'])}. The paper's filter has {span(paper['error'])}, or "
+        f"{span(tuned['error'])} when it is tuned."
+    )
+
+
+def answer(results: Results) -> Answer:
+    contest, rows = results["contest"], []
+    cuts = {scenario: contest.sel(scenario=scenario) for scenario in SCENARIOS}
+    for scenario, cut in cuts.items():
+        unit = cut["seconds"].sel(entrant="paper").median()
+        for name in sorted(ENTRANTS, key=lambda n: _mean_error(cut.sel(entrant=n))):
+            runs = cut.sel(entrant=name)
+            rows.append(
+                [
+                    FIGURES[scenario].number,
+                    ENTRANTS[name].title,
+                    _setting(runs),
+                    span(runs["error"]),
+                    "" if name == "3dvar" else span(runs["spread_ratio"].round(2)),
+                    runs["diverged"].sum().item(),
+                    span(runs["seconds"].median() / unit),
+                ]
+            )
+    return Answer(
+        [
+            " ".join(_in_words(scenario, cut) for scenario, cut in cuts.items()),
+            f"Each method has 32 members. Its one setting is chosen on {len(TUNING_SEEDS)} seeds "
+            f"from two to four values, and it is scored on {contest.sizes['seed']} others. So few "
+            "seeds cannot rank methods whose ranges overlap. The LETKF does not apply, as Fourier "
+            "modes have no positions; the extended filter would cost 60 times as much; and ES-MDA "
+            "cannot fit so long a chaotic record at once.",
+        ],
+        "Nothing. The paper's theorems are about its own filter, with every mode observed.",
+        Section(
+            "",
+            "The range over the scoring seeds. A spread over error near 1 is right. The cost is "
+            "processor time, over that of the paper's filter.",
+            ["Figure", "Method", "Setting", "E", "Spread / error", "Blow-ups", "Cost"],
+            rows,
+        ),
+        gist=[best_entrant(cut) for cut in cuts.values()],
+    )
+
+
+def _mean_error(runs: xr.Dataset) -> float:
+    return runs["error"].fillna(np.inf).mean().item()
+
+
+def figure(title: str, results: Results) -> Figure:
+    result, row = drawing.panels(title, 3, sharey=True)
+    places = np.arange(len(ENTRANTS))[::-1]
+    for axes, scenario in zip(row, SCENARIOS, strict=True):
+        errors = results["contest"]["error"].sel(scenario=scenario, entrant=list(ENTRANTS))
+        for place, name, own in zip(places, ENTRANTS, errors.to_numpy(), strict=True):
+            colour = style.VERMILION if name in ("paper", "enkf") else style.BLUE
+            axes.plot(own, [place] * len(own), "o", color=colour, markersize=4, alpha=0.7)
+            if np.isnan(own).any():
+                at_the_edge = axes.get_yaxis_transform()
+                axes.plot(1, place, "kx", transform=at_the_edge, clip_on=False, label="blew up")
+        label = "inconclusive: {} < E < {}".format(*INCONCLUSIVE_BAND)
+        axes.axvspan(*INCONCLUSIVE_BAND, color="0.92", zorder=0, linewidth=0, label=label)
+        style.log_scale(axes, "x", covering=(0.01, 2))
+        axes.set(
+            xlabel="E, for each seed",
+            title=f"Figure {FIGURES[scenario].number}: {OBSERVED[scenario]}",
+        )
+        axes.set_yticks(places, [entrant.title for entrant in ENTRANTS.values()])
+        axes.margins(y=0.06)
+    style.legend_below(result)
+    return result
