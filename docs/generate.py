@@ -19,7 +19,7 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.paper.figures import FIGURES, what_varies
 from enkfpaper.paper.judge import overall
 from enkfpaper.paper.questions import QUESTIONS
-from enkfpaper.studies.claim import Claim
+from enkfpaper.studies.claim import Claim, in_words
 from enkfpaper.studies.sweeps import summarise
 
 DOCS = Path(__file__).parent
@@ -50,7 +50,7 @@ def verdicts(results):
         verdict = overall([Claim(**row) for row in rows if row["scenario"] == name])
         files = [folder / f"scores/{name}.nc", *sorted(folder.glob(f"scores/{name}.seed_*.nc"))]
         errors = [summarise(open_result(file))["error"] for file in files]
-        return ", ".join(f"{e:.2f}" for e in errors), verdict
+        return ", ".join(f"{e:.2f}" for e in errors), in_words(verdict)
 
     rows = [
         [

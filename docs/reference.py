@@ -54,7 +54,7 @@ def section(title, kind):
     hidden = INFLATIONS - set(getattr(kind, "supports", ()))
     rows = [row(key, field) for key, field in kind.model_fields.items() if key not in hidden]
     table = "\n".join(["| Key | Default | Allowed | Meaning |", "|---|---|---|---|", *rows])
-    return f"## {title}\n\n{kind.__doc__}\n\n{table}\n"
+    return f"## {title}\n\n{kind.__doc__.splitlines()[0]}\n\n{table}\n"
 
 
 def page():

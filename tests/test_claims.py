@@ -78,7 +78,7 @@ def scores_with(error, seed, **changes):
     [
         ([0.1], YES, "1 of the 1 figures that were run is reproduced. Each rests on one seed."),
         ([0.1, 0.2, 0.3], YES, "is reproduced."),
-        ([0.1, 0.7, 0.2], "turns on the seed", "Figure 4 turns on the seed."),
+        ([0.1, 0.7, 0.2], "turns on the seed", "Figure 4 depends on the seed."),
         ([0.9, 0.7], NO, "Figure 4 is not reproduced."),
     ],
 )

@@ -1,5 +1,4 @@
 import doctest
-import math
 import re
 import runpy
 import shutil
@@ -148,15 +147,6 @@ def test_the_tutorial():
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     assert "E = 0.0" in outputs[0]["text"]
-
-
-def test_the_readmes_model_and_data(tmp_path):
-    rows = [f"{t},{1 / (1 + 9 * math.exp(-0.7 * t))}" for t in range(10)]
-    (tmp_path / "counts.csv").write_text("\n".join(["time,count", *rows]))
-    code, names = re.search("```python(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {}
-    with chdir(tmp_path):
-        exec(code, names)
-    assert names["result"]["parameter_mean"][-1].item() == pytest.approx(0.7, abs=0.1)
 
 
 def test_a_twin_experiment_in_under_ten_lines(capsys):

@@ -66,7 +66,7 @@ def test_learning_the_forcing_mends_a_wrong_model():
     settings = LORENZ96 | {
         "filter": {"name": "etkf", "members": 40, "multiplicative_inflation": 1.03}
     }
-    with pytest.warns(UserWarning, match="stopped listening"):
+    with pytest.warns(UserWarning, match="filter divergence"):
         wrong = twin_experiment(**settings, forecast_model={"forcing": 4})
     learnt = twin_experiment(**settings, estimate={"forcing": {"mean": 6, "std": 2}})
     assert wrong["truth"].equals(learnt["truth"])

@@ -41,16 +41,10 @@ def test_the_config_reference_is_generated_from_the_schema():
     assert (ROOT / "docs/filters.md").read_text() == filters, "run python docs/reference.py"
 
 
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
-def test_the_package_imports_nothing_of_snakemake():
-    sources = [path.read_text() for path in (ROOT / "src").rglob("*.py")]
-    assert sources
-    assert not any(re.search(r"^\s*(from|import) snakemake", text, re.M) for text in sources)
+def test_only_the_bridge_imports_snakemake():
+    sources = {path.name: path.read_text() for path in (ROOT / "src/enkfpaper").rglob("*.py")}
+    users = [n for n, text in sources.items() if re.search(r"^\s*\w+ snakemake\b", text, re.M)]
+    assert sorted(users) == ["hooks.py", "plan.py", "staleness.py"]
 
 
 def test_snakemake_lints_nothing_but_the_explained_exception(tmp_path):

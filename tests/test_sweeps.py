@@ -87,7 +87,7 @@ def test_blow_ups_are_drawn_and_counted(plot, values):
     sweep = with_verdicts(gather(axes, [summarise(lost)] * 3 + [summarise(finished)] * 21))
     assert [row[-2:] for row in summary(sweep).rows[:3]] == [
         [2, "0 of 2"],
-        [1, "1 of 2: it turns on the seed"],
+        [1, "1 of 2: it depends on the seed"],
         [0, "2 of 2"],
     ]
     assert np.isnan(sweep["error"]).sum() == 3

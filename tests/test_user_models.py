@@ -292,9 +292,9 @@ def test_a_users_filter_is_probed():
         )
 
 
-def test_a_filter_that_has_stopped_listening_is_named(recwarn):
+def test_filter_divergence_is_named(recwarn):
     settings = {"model": Lorenz63(dt=0.01), "observations": {"every": 5, "noise": 1}}
     twin_experiment(**settings, filter={"multiplicative_inflation": 1.05})
     assert not any("listening" in str(warning.message) for warning in recwarn)
-    with pytest.warns(UserWarning, match="stopped listening"):
+    with pytest.warns(UserWarning, match="filter divergence"):
         twin_experiment(**settings, initial={"member_std": 0})

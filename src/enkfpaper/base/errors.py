@@ -13,7 +13,19 @@ DECIMAL_COMMA = "write a decimal point, not a comma, as in 0.01"
 
 
 class EnkfError(Exception):
-    """A failure that the workflow and the command line report without a traceback."""
+    """A bad setting, an unreadable file, a failed model or a filter that blew up.
+
+    Its message names the cause and the fix, so the workflow shows it without a traceback.
+
+    Examples
+    --------
+    >>> import enkfpaper
+    >>> try:
+    ...     enkfpaper.twin_experiment(filter={"member": 8})
+    ... except enkfpaper.EnkfError as error:
+    ...     print(error)
+    filter.member: unknown key; did you mean 'members'?
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It may come back from a worker, and a subclass's arguments are not its `args`."""

@@ -64,7 +64,26 @@ def stamped(dataset: "xr.Dataset", kind: str, settings: Mapping[str, Any]) -> "x
 
 
 def open_result(path: str | Path) -> "xr.Dataset":
-    """Open a result lazily, like `xarray.open_dataset`, once its format version is checked."""
+    """Open a result lazily, like `xarray.open_dataset`, once its format version is checked.
+
+    Parameters
+    ----------
+    path : str or pathlib.Path
+        A netCDF file that this or an earlier release wrote.
+
+    Returns
+    -------
+    xarray.Dataset
+        Any dates with a time zone are on the clock of your own data.
+
+    Examples
+    --------
+    >>> import enkfpaper
+    >>> enkfpaper.twin_experiment(model={"name": "lorenz63"}, duration=1).to_netcdf("run.nc")
+    >>> with open_result("run.nc") as result:
+    ...     print(result["mean"].shape)
+    (11, 3)
+    """
     import xarray as xr
 
     again = "delete it and run the workflow again"

@@ -17,5 +17,16 @@ def packaged(name: str) -> Path:
 
 
 def snakefile() -> str:
-    """The path of the workflow, for a Snakefile's `module` or `include`."""
+    """Find the workflow, for a Snakefile's ``include:`` or ``module``.
+
+    Returns
+    -------
+    str
+        The path of the Snakefile, in the checkout or inside the installed package.
+
+    Examples
+    --------
+    >>> snakefile().endswith("Snakefile")
+    True
+    """
     return str(packaged("Snakefile"))

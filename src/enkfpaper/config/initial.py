@@ -69,7 +69,7 @@ class Initial(Settings):
             law = InitialLaw(*(np.zeros(model.dimension) + part for part in law))
         except (AttributeError, TypeError, ValueError):
             raise ConfigError(
-                f"{type(model).__name__}.initial_law does not give a law for {model.dimension} "
+                f"{type(model).__name__}.initial_law gives no distribution of {model.dimension} "
                 "components; remove it, and use the block `initial`"
             ) from None
         like_truth = self.guess == "centre" and self.member_std is None

@@ -46,14 +46,54 @@ class ModelAt:
 
 
 class EnsembleFilter(EnsembleSettings):
-    """The base of your own filter, whose state is a (members, dimension) ensemble.
+    """The base class for a filter of your own.
 
-    A subclass gives `analyse`, and declares its settings as attributes of the class.
+    A subclass defines `analyse`, and declares any further settings as attributes of the class.
+
+    Parameters
+    ----------
+    members : int
+        The size of the ensemble.
+    multiplicative_inflation : float
+        A factor on the anomalies, which is applied for you after each analysis.
+    covariance_divisor : {"K", "K-1"}
+        What the sum in the empirical covariance is divided by.
+
+    Examples
+    --------
+    >>> import enkfpaper
+    >>> class Nudging(enkfpaper.EnsembleFilter):
+    ...     gain: float = 0.5
+    ...
+    ...     def analyse(self, ensemble, observation, rng):
+    ...         innovations = observation.values - observation.of(ensemble)
+    ...         ensemble[:, observation.components] += self.gain * innovations
+    ...         return ensemble
+    >>> result = enkfpaper.twin_experiment(
+    ...     model={"name": "lorenz63"}, duration=5, filter=Nudging(gain=1)
+    ... )
+    >>> bool(result["rmse"][-1] < 0.1)
+    True
     """
 
     @abstractmethod
     def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
-        """The ensemble after an observation. It gets copies, which it may overwrite."""
+        """Update the ensemble with one observation. It gets copies, which it may overwrite.
+
+        Parameters
+        ----------
+        state : numpy.ndarray
+            The forecast, with the shape (members, dimension).
+        observation : Observation
+            The values of this time, with their noise and their operator.
+        rng : numpy.random.Generator
+            The source of any random numbers, so that a run repeats.
+
+        Returns
+        -------
+        numpy.ndarray
+            The analysis, in the same shape.
+        """
 
     def start(self, model: ModelAt, mean: Array, std: Array, rng: Generator) -> Array:
         """The ensemble at time 0, from N(mean, diag(std^2))."""

@@ -81,10 +81,27 @@ def is_stepped_by_rk4(kind: type["Model"]) -> bool:
 
 
 class Model(Settings):
-    """An equation du/dt = F(u, t) for a real vector u in orthonormal coordinates.
+    """The base class for a model du/dt = F(u, t) that steps a whole ensemble at once.
 
-    A subclass gives `dimension`, and either `tendency` or its own integrator in `evolve`. Each gets
-    the time if it has a parameter `time`.
+    A subclass defines `dimension`, and either `tendency` or its own integrator in `evolve`. Each
+    gets the time if it has a parameter `time`. Its other attributes are its settings. Errors and
+    spreads use the Euclidean norm of u.
+
+    Parameters
+    ----------
+    dt : float
+        The time step.
+
+    Examples
+    --------
+    >>> class Decay(Model):
+    ...     dimension = 1
+    ...     rate: float = 1.0
+    ...
+    ...     def tendency(self, ensemble):
+    ...         return -self.rate * ensemble
+    >>> Decay(rate=2, dt=0.01).advance([1.0], steps=50).round(4)
+    array([0.3679])
     """
 
     dt: float = Field(default=0.005, gt=0, description="Time step.")
@@ -106,7 +123,24 @@ class Model(Settings):
     def advance(
         self, state: ArrayLike, steps: int = 1, threads: int = 1, time: float = 0.0
     ) -> Array:
-        """One state or a (members, dimension) ensemble, `steps` after `time`, as a new array."""
+        """Step one state or an ensemble.
+
+        Parameters
+        ----------
+        state : array_like
+            With the shape (dimension,) or (members, dimension).
+        steps : int
+            How many steps of `dt` to take.
+        threads : int
+            How many the model may use.
+        time : float
+            The model time at the start.
+
+        Returns
+        -------
+        numpy.ndarray
+            A new array of the same shape.
+        """
         copy = np.array(self._as_states(state), order="C")
         if not isinstance(steps, int | np.integer) or steps < 0:
             raise ConfigError(f"steps = {steps}: it must be a whole number, 0 or more")

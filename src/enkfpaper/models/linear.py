@@ -15,7 +15,22 @@ ROTATION: list[list[float]] = [[0, 1], [-1, 0]]
 
 
 class Linear(Model):
-    """du/dt = M u, whose drift alone is solved exactly; or the map u(t + dt) = F u(t)."""
+    """du/dt = M u, whose drift alone is solved exactly; or the map u(t + dt) = F u(t).
+
+    Parameters
+    ----------
+    matrix : array_like
+        M, by rows.
+    transition : array_like, optional
+        F, by rows, in place of `matrix`.
+    dt : float
+        The time step. With `transition` it is 1 by default.
+
+    Examples
+    --------
+    >>> Linear(transition=[[1, 1], [0, 1]]).advance([0, 2], steps=3)
+    array([6., 2.])
+    """
 
     matrix: list[list[float]] = Field(default=ROTATION, description="M, by rows.")
     transition: list[list[float]] | None = optional(

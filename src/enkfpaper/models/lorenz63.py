@@ -9,7 +9,20 @@ from enkfpaper.models.runge_kutta import CompiledOde
 
 
 class Lorenz63(CompiledOde):
-    """x' = σ (y - x), y' = x (ρ - z) - y, z' = x y - β z, by RK4."""
+    """x' = σ (y - x), y' = x (ρ - z) - y, z' = x y - β z, by RK4.
+
+    Parameters
+    ----------
+    sigma, rho, beta : float
+        By default Lorenz's 10, 28 and 8/3.
+    dt : float
+        The time step.
+
+    Examples
+    --------
+    >>> Lorenz63(dt=0.01).advance([1, 1, 1], steps=100).round(2)
+    array([-9.38, -8.36, 29.36])
+    """
 
     sigma: float = Field(default=10, gt=0, description="σ.")
     rho: float = Field(default=28, description="ρ.")

@@ -8,7 +8,22 @@ from enkfpaper.models.runge_kutta import CompiledOde
 
 
 class Lorenz96(CompiledOde):
-    """u_i' = (u_{i+1} - u_{i-2}) u_{i-1} - u_i + F, with cyclic indices, by RK4."""
+    """u_i' = (u_{i+1} - u_{i-2}) u_{i-1} - u_i + F, with cyclic indices, by RK4.
+
+    Parameters
+    ----------
+    size : int
+        The number of components, by default 40.
+    forcing : float
+        F, by default 8.
+    dt : float
+        The time step.
+
+    Examples
+    --------
+    >>> Lorenz96(size=4, dt=0.05).advance([8, 8, 8, 8], steps=10)  # An equilibrium.
+    array([8., 8., 8., 8.])
+    """
 
     size: int = Field(default=40, ge=4, description="The number of components.")
     forcing: float = Field(default=8, description="F.")

@@ -24,7 +24,35 @@ MAX_COMPILED_GRID = 64
 
 
 class NavierStokes(Model):
-    """du/dt + A u + B(u, u) = f by a dealiased Galerkin method in space and ETD4RK in time."""
+    """du/dt + A u + B(u, u) = f by a dealiased Galerkin method in space and ETD4RK in time.
+
+    This is the paper's flow, on a torus of side 2. A state holds the real coordinates of its
+    Fourier modes; `from_vorticity` and `to_vorticity` convert to and from a field on the grid.
+
+    Parameters
+    ----------
+    viscosity : float
+        ν, by default 0.01.
+    forcing : float
+        The root mean square of f, by default 10.
+    forcing_wavevector : (int, int)
+        By default (5, 5).
+    grid : int
+        An even number of points along each side, by default 32.
+    dt : float
+        The time step, by default 0.005.
+    engine : {"auto", "compiled", "fftw"}
+        Which code takes the steps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> model = NavierStokes(grid=16, forcing=0)
+    >>> wave = np.sin(np.pi * np.arange(16) / 8) * np.ones((16, 1))
+    >>> later = model.advance(model.from_vorticity(wave), steps=200)
+    >>> round(float(model.to_vorticity(later).max()), 3)  # It decays as exp(-ν π² t).
+    0.906
+    """
 
     periods: ClassVar = (SIDE, SIDE)
 

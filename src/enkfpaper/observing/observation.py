@@ -19,9 +19,27 @@ class _Fields(NamedTuple):
 
 
 class Observation(_Fields):
-    """y = H u + noise at one time. In continuous time, y is dz / dt over one step.
+    """The data y = H u + noise of one time, as a filter gets them.
 
-    A filter that uses only `values`, `variance` and `of` serves any H and Gamma.
+    A filter that uses only `values`, `variance` and `of` works for any H and any noise covariance.
+
+    Parameters
+    ----------
+    components : numpy.ndarray
+        The indices of the components that H selects, in ascending order.
+    values : numpy.ndarray
+        The measurements. In continuous time they are dz / dt over one step.
+    variance : float
+        Of the noise in each value, which is independent of that in the others.
+    continuous : bool
+        Whether time is continuous.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> observation = Observation(np.array([0, 2]), np.array([1.5, 2.5]), 0.01)
+    >>> observation.values - observation.of(np.array([1.0, 2.0, 3.0]))
+    array([ 0.5, -0.5])
     """
 
     columns: Indices | slice = slice(None)  # Which of the operator's values these are.

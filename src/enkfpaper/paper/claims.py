@@ -25,7 +25,7 @@ from enkfpaper.studies.claim import (
 
 WORDS = {  # For one figure, and for several.
     NOT_REPRODUCED: ("is not reproduced", "are not reproduced"),
-    TURNS_ON_THE_SEED: ("turns on the seed", "turn on the seed"),
+    TURNS_ON_THE_SEED: ("depends on the seed", "depend on the seed"),
     INCONCLUSIVE: ("is inconclusive", "are inconclusive"),
 }
 

@@ -12,7 +12,7 @@ from enkfpaper.paper.figures import ACCURATE, FIGURES, INACCURATE
 from enkfpaper.paper.theory import CHECKS
 from enkfpaper.plots.page import Card, html_page
 from enkfpaper.stages.coverage import coverage_in_words
-from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, Claim
+from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, Claim, in_words
 
 TITLE = "Does the paper hold?"
 PAPER = (
@@ -73,7 +73,7 @@ def claims_markdown(claims: Claims) -> str:
 def _verdict(claim: Claim) -> tuple[str, str]:
     text = "; ".join(filter(None, [claim.measurement, claim.note]))
     criterion = f" ({claim.criterion})" * bool(claim.figure)
-    return claim.verdict, f"{claim.statement}{criterion}: {text}."
+    return in_words(claim.verdict), f"{claim.statement}{criterion}: {text}."
 
 
 def _paragraphs(scores: xr.Dataset) -> list[str]:

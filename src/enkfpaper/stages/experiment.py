@@ -13,11 +13,31 @@ if TYPE_CHECKING:
 
 
 def twin_experiment(**settings: Any) -> "xr.Dataset":
-    """Simulate a truth, observe it, run a filter and score it.
+    """Simulate a truth, observe it with noise, run a filter on the observations and score it.
 
-    The keywords are a scenario's keys, as in config.yaml. Where that takes `file.py:name`, this
-    also takes the function, class or instance. The result holds the variables of a run and of
-    its scores, and `truth` at the recorded times.
+    Parameters
+    ----------
+    **settings
+        A scenario's keys, as in config.yaml: `model`, `observations`, `filter`, `initial`,
+        `duration`, `seed` and the others in docs/reference.md. The defaults are the paper's. Where
+        a config takes ``file.py:name``, this also takes the function, class or instance itself.
+        `executor` may be a `concurrent.futures.Executor`, which then runs the members.
+
+    Returns
+    -------
+    xarray.Dataset
+        The estimate is `mean`, and its standard deviation `component_spread`. It also has `truth`,
+        the errors `rmse` and `relative_error`, and the other variables in docs/outputs.md.
+
+    Examples
+    --------
+    >>> result = twin_experiment(
+    ...     model={"name": "lorenz63", "dt": 0.01},
+    ...     observations={"every": 10, "noise": 1},
+    ...     filter={"name": "enkf_n", "members": 10},
+    ... )
+    >>> bool(result["rmse"].mean() < 1)
+    True
     """
     from enkfpaper.stages.observations import observe
     from enkfpaper.stages.run import run_filter
@@ -51,10 +71,34 @@ def with_scores(run: "xr.Dataset", truth: "xr.Dataset | None") -> "xr.Dataset":
 
 
 def assimilate(data: Any, **settings: Any) -> "xr.Dataset":
-    """Run a filter on your own data: the path of a CSV or netCDF file, a DataFrame or a Dataset.
+    """Run a filter on your own data.
 
-    The keywords and the result are those of `twin_experiment`, less what needs a truth. With no
-    `duration`, the run ends with the data.
+    Parameters
+    ----------
+    data : str, pathlib.Path, pandas.DataFrame or xarray.Dataset
+        The path of a CSV, .xlsx or netCDF file, or the data themselves. A table has a column
+        `time` and a column for each sensor; docs/data.md has the other layouts.
+    **settings
+        As for `twin_experiment`. With no `duration`, the run ends with the data.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `twin_experiment`, less what needs a truth, and with the bands `quantiles` and
+        `predicted`. `to_frame` makes a table of it, and `plot` a figure.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> result = assimilate(
+    ...     pd.DataFrame({"time": [1, 2, 3], "level": [3.0, 5.0, 4.0]}),
+    ...     model={"name": "linear", "transition": [[1]]},
+    ...     initial={"centre": [0], "member_std": 1},
+    ...     observations={"noise": 1},
+    ...     filter={"name": "ekf"},
+    ... )
+    >>> result["mean"][-1].values.round(6)
+    array([3.])
     """
     observations = as_tree(settings.get("observations"), "observations") | {"file": data}
     return twin_experiment(**{"duration": None} | settings | {"observations": observations})

@@ -75,7 +75,9 @@ def observe(scenario: Scenario, truth: xr.Dataset | None) -> xr.Dataset:
         "observation": variable("time observed", values, "y, or dz / dt in continuous time"),
         "step": variable("time", steps, "model steps from time 0"),
         "noise_variance": variable(axes, variances, "of each observed value"),
-        "initial_mean": variable("component", start.mean, "m_0, the mean of the initial law"),
+        "initial_mean": variable(
+            "component", start.mean, "m_0, the mean of the initial distribution"
+        ),
         "initial_std": variable("component", start.std, "its standard deviation"),
     }
     coordinates = time_axis(model, steps) | component_axis(model)

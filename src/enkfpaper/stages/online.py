@@ -67,13 +67,16 @@ class OnlineFilter:
         )
 
     def predict(self, time: Any, **inputs: float) -> None:
-        """Move on to this model time, or to the step nearest to it.
+        """Move on to a later time, or to the step nearest to it.
 
-        A number is always model time, which is 0 at ``observations.time_origin``. With
-        ``observations.time_unit`` it may be a date.
-
-        The keywords give each of the model's ``inputs`` its value on the way there; with
-        ``input_interpolation="linear"``, its value on arrival.
+        Parameters
+        ----------
+        time : float or date
+            A number is always model time, which is 0 at ``observations.time_origin``. With
+            ``observations.time_unit`` it may be a date.
+        **inputs
+            The value of each of the model's inputs on the way there or, with
+            ``input_interpolation="linear"``, on arrival.
         """
         from enkfpaper.stages.online_driving import inputs_until
 
@@ -113,10 +116,19 @@ class OnlineFilter:
         self._has_unread_noise = False
 
     def forecast(self, time: Any, **inputs: Any) -> "xr.Dataset":
-        """The estimates and their quantiles from now to that time, at the data's own spacing.
+        """Forecast to a later time, and leave the filter and its random streams as they are.
 
-        The filter stays as it is, its random streams included. A keyword gives an input one value,
-        as in `predict`, or a Series or dict of them by time, as rows of a file would.
+        Parameters
+        ----------
+        time : float or date
+            As for `predict`.
+        **inputs
+            One value for each input, as in `predict`; or a Series or dict of values by time.
+
+        Returns
+        -------
+        xarray.Dataset
+            The estimates and their quantiles, at the data's own spacing.
         """
         from enkfpaper.stages.online_driving import inputs_ahead
 
@@ -131,7 +143,13 @@ class OnlineFilter:
         return forecast.assign_attrs(forecast_from=self.time)
 
     def result(self) -> "xr.Dataset":
-        """The run so far, as `assimilate` returns it. ``initial.resume`` can go on from it."""
+        """Gather the run so far.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `assimilate` returns it. ``initial.resume`` can go on from it.
+        """
         from enkfpaper.stages.experiment import with_scores
 
         self._take_back()

@@ -71,8 +71,8 @@ def _divergence(run: xr.Dataset, ratios: Array) -> str | None:
     if _has_data(run) and ratios[0] > FAR_OFF:
         advice = f"so were the very first, so check {_suspects(run)}; only then {advice}"
     return (
-        f"the filter has stopped listening (filter divergence): its innovations are {ratio:.3g} "
-        f"times the size that it expects; {advice}"
+        f"filter divergence: the innovations are {ratio:.3g} times the size that the filter "
+        f"expects, so it no longer follows the data; {advice}"
     )
 
 

@@ -128,7 +128,7 @@ def nile(exact: "xr.Dataset", runs: Runs) -> Section:
     )
     rows = [
         [
-            "Extended filter and smoother: means and deviations in three years",
+            "Extended filter and smoother: means and spreads in three years",
             "as statsmodels, to two decimals",
             f"at most {worst:.4f} apart",
             verdict_of(worst <= 0.005),
@@ -183,6 +183,13 @@ def lynx_hare(runs: Runs) -> Section:
         f"The last estimate and its spread, averaged over {len(runs['lynx_hare'])} seeds, beside "
         f"posteriordb's reference posterior. Reproduced: within {LYNX_LIMIT} of its standard "
         "deviations. The priors are not quite the same, and an EnKF is not exact here.",
-        ["Parameter", "Reference", "Ours", "Over the seeds", "Deviations apart", "Verdict"],
+        [
+            "Parameter",
+            "Reference",
+            "Ours",
+            "Over the seeds",
+            "Standard deviations apart",
+            "Verdict",
+        ],
         rows,
     )

@@ -10,7 +10,7 @@ import xarray as xr
 
 from enkfpaper.base.tables import Section
 from enkfpaper.stages.scores import error_name, late_mean, second_half
-from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, TURNS_ON_THE_SEED, across_seeds
+from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, TURNS_ON_THE_SEED, across_seeds, in_words
 
 MEANS = ("relative_error", "member_relative_error", "rmse", "spread", "smoothed_rmse")
 # A run in a few numbers, with the values that they have if the filter blew up.
@@ -119,7 +119,7 @@ def summary(sweep: xr.Dataset) -> Section:
         judged = verdicts[verdicts != NOT_RUN]
         last = f"{np.sum(judged == REPRODUCED)} of {len(judged)}" if len(judged) else ""
         if len(judged) and across_seeds(judged) == TURNS_ON_THE_SEED:
-            last += f": it {TURNS_ON_THE_SEED}"
+            last += f": it {in_words(TURNS_ON_THE_SEED)}"
         if name != "error" and len(found):
             last = f"{float(cell['innovation_ratio'].median()):.2f}"
         rows.append([*labels, *levels, *(int(cell[key].sum()) for key in failures), last])

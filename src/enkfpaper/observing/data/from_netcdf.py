@@ -138,7 +138,7 @@ def _columns(
         check_same_units(name, own, noise, of_noise, bool(settings.transform))
         pairs.append((own, of_noise))
     if noises and sum(dataset[n].size for n in noises) != sum(dataset[n].size for n in names):
-        raise ConfigError("observations.noise_columns must give one deviation for each value")
+        raise ConfigError("observations.noise_columns must give the noise of each value")
     labels = [_labels(dataset, name, time) for name in names]
     titles = np.concatenate([part[0] for part in labels])[chosen].tolist()
     return times_of(time, settings)._replace(

@@ -79,7 +79,7 @@ def check_same_units(value: str, units: str, noise: str, noise_units: str, is_lo
         and not (is_log and is_logarithmic(noise_units))
     ):
         raise ConfigError(
-            f"{value} is in {units}, and its deviation {noise} in {noise_units}; convert that"
+            f"{value} is in {units}, and its noise {noise} in {noise_units}; convert that"
         )
 
 

@@ -50,7 +50,9 @@ class DataSettings(Settings):
     columns: Names | None = optional(
         None, "The columns or variables, in the order of the observed values. By default, all."
     )
-    noise_columns: Names | None = optional(None, "Each value's own deviation, in place of `noise`.")
+    noise_columns: Names | None = optional(
+        None, "Each value's own standard deviation, in place of `noise`."
+    )
     missing: Annotated[list[float | str], BeforeValidator(lambda v: as_numbers(_listed(v)))] = (
         optional([], "Numbers or words that mean no value, beyond blanks, NaN, NA and the like.")
     )

@@ -46,7 +46,7 @@ def values_of(raw: Raw, settings: Observations) -> tuple[Array, Array | None]:
         )
     own = masked(raw.deviations, settings)
     unusable = ~np.isnan(values) & ~((own > 0) & (own < 1e100))
-    refuse(unusable, own, "has the deviation {:g}; give one above 0, or leave the value out")
+    refuse(unusable, own, "has the standard deviation {:g}; give one above 0, or no value")
     if settings.errors == "lognormal" or (settings.transform and _are_in_the_datas_units(raw)):
         own = own / measured
     return values, np.where(np.isnan(values), np.nan, own)

@@ -18,13 +18,18 @@ from enkfpaper.studies.claim import INCONCLUSIVE, NOT_REPRODUCED, REPRODUCED, Cl
 TIMES = np.linspace(0, HORIZON, round(HORIZON / INTERVAL) + 1)
 CYCLES = np.arange(len(TIMES))
 INFLATION_RATIO = 25  # alpha^2 / gamma^2, as in the paper's discrete experiments.
-DEAF = "a filter that ignores the data"
+IGNORING_THE_DATA = "a filter that ignores the data"
 SMALL_NOISES = np.logspace(-4, -1, 4)
 MEAN_SQUARE = "E |e|²"
 
 
 def judge_bound(
-    name: str, statement: str, measured: Curve, bound: Array, control: Array, wrong: str = DEAF
+    name: str,
+    statement: str,
+    measured: Curve,
+    bound: Array,
+    control: Array,
+    wrong: str = IGNORING_THE_DATA,
 ) -> Claim:
     """Compare at each time after the start, where the two agree by construction.
 
@@ -181,12 +186,12 @@ def continuous_bounds(setup: Setup) -> Finding:
         bound = Curve("bound", _gronwall(setup, name, growth, 0), "reference")
         found = (_continuous_estimates(setup, name, control) for control in (False, True))
         quantities = {"first": MEAN_SQUARE, "second": "λ ∫ E ‖e‖² ds"}
-        for (estimate, quantity), samples, deaf in zip(quantities.items(), *found, strict=True):
+        for (estimate, quantity), samples, control in zip(quantities.items(), *found, strict=True):
             key, error = f"{estimate}_{name}", monte_carlo("measured", samples)
             words = (
                 f"continuous_bounds.{key}",
                 f"continuous time, {estimate} estimate, {case.title}",
             )
-            claims.append(judge_bound(*words, error, bound.values, deaf.mean(axis=0)))
+            claims.append(judge_bound(*words, error, bound.values, control.mean(axis=0)))
             panels[key] = _panel(setup, name, quantity, "strong_beta", error=error, bound=bound)
     return Finding(claims, dict(sorted(panels.items())))
