@@ -13,6 +13,7 @@ import xarray as xr
 from programs import DATA, DRIVEN, FUNCTION, command, survivors, wait_until
 
 from enkfpaper import EnkfError, OnlineFilter, assimilate, calibrate, twin_experiment
+from enkfpaper.models.command.command_line import files_of_program
 
 MEMBERS = np.array([[1.0, 2], [3, 1], [101, 0], [2, 2]])
 
@@ -79,7 +80,7 @@ def test_a_twin_experiment_with_noise_bounds_and_a_wrong_model():
         ("exit", "exited with status 3"),
         ("crash", "was ended by signal 9"),
         ("missing", "wrote no output.txt"),
-        ("short", "wrote 1 numbers to output.txt, in place of 2"),
+        ("short", "output.txt with the length 1, in place of 2"),
         ("nan", "wrote nan, which is not finite"),
         ("words", "cannot be read"),
         ("hang", "did not finish within model.timeout = 3 s"),
@@ -117,7 +118,7 @@ def test_an_interrupt_leaves_no_process(number, workers, calls):
         process.send_signal(number)
         process.wait(30)
     wait_until(lambda: not survivors(calls), 10)
-    assert number == signal.SIGKILL or not list((calls.parent / "scratch").iterdir())
+    wait_until(lambda: not list((calls.parent / "scratch").iterdir()), 10)
 
 
 def test_arguments_never_pass_through_a_shell(tmp_path):
@@ -127,17 +128,23 @@ def test_arguments_never_pass_through_a_shell(tmp_path):
     )
     Path("data").mkdir()
     Path("data/where.txt").write_text(str(tmp_path / "said"))
-    texts = ["$(touch x); *", "{{a}} {n}/{steps}", "{label}"]
+    texts = ["$(touch x); *", "{{a}} {n}/{steps} {end} {end:.2f}", "{label}", "--in={table}"]
     run = [sys.executable, Path("my echo.py"), "{input}", "{output}", *texts]
     model = {"name": "command", "run": run, "settings": {"n": 3, "label": "{n} '"}}
+    model["settings"]["table"] = "data/where.txt"
     online(model | {"files": ["data"], "dt": 0.1}, MEMBERS[:2]).predict(0.3)
-    assert Path("said").read_text() == repr(["$(touch x); *", "{a} 3/3", "{n} '"])
+    said = ["$(touch x); *", "{a} 3/3 0.3 0.30", "{n} '", f"--in={tmp_path}/data/where.txt"]
+    assert Path("said").read_text() == repr(said)
+    assert {"my echo.py", "data/where.txt"} < set(
+        files_of_program(model | {"run": list(map(str, run))})
+    )
 
 
 @pytest.mark.parametrize(
     ("form", "code"),
     [
         ("text", "open(b, 'w').write(open(a).read().replace('\\n', 'D1 '))"),
+        ("text", "open(b, 'w').write(open(a).read().replace('\\n', '+001 '))"),
         ("npy", "import numpy; numpy.save(b, 10 * numpy.load(a))"),
         (
             "netcdf",
@@ -170,6 +177,11 @@ def test_a_program_is_calibrated_like_a_function():
         ({"run": ["./a {input}"]}, {}, "no shell splits it"),
         ({"run": ["./a", {"input": None}]}, {}, "in quotes"),
         ({"run": ["./a", "{imput}"]}, {}, "did you mean 'input'"),
+        *(
+            ({"run": ["./a", text]}, {}, "double any other brace")
+            for text in ("{0}", "{k", "{a b}")
+        ),
+        ({"run": ["true", "{end:d}"], "settings": {}}, {}, "whose format does not fit"),
         ({"run": ["./absent"], "settings": {}}, {}, "there is no program ./absent"),
         ({"run": ["calls"], "settings": {}}, {}, "calls is not executable"),
         ({"files": ["absent"]}, {}, "model.files: there is no absent"),

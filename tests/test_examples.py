@@ -323,3 +323,9 @@ def test_a_program_is_built_recovered_and_counts_as_code(example):
     with (folder / "results/rod").open("ab") as program:
         program.write(b"\0")
     assert folder.planned().keys() >= {"truth", "filter_run"}
+
+    temporary = "--all-temp", "results/scores/rod.nc"
+    folder.run(*temporary, "--forceall")
+    assert not (folder / "results/rod").exists()
+    assert "Nothing to be done" in folder.run(*temporary)
+    folder.run(temporary[1], "--report", "report.html")

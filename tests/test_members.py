@@ -167,7 +167,7 @@ def test_beyond_its_share_the_run_stops_and_goes_on_from_its_checkpoint(tmp_path
         }
     )
     data, checkpoint = observe(scenario, None), Checkpoint(tmp_path / "run", "", 0)
-    with pytest.raises(EnkfError, match=r"more than 16 of the 32 members failed .* OSError: down"):
+    with pytest.raises(EnkfError, match=r"allows 16 of the 32 members .* OSError: down"):
         run_filter(scenario, data, 1, checkpoint)
     outage.clear()
     times.clear()

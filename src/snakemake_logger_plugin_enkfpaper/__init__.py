@@ -22,7 +22,9 @@ ROUTINE_EVENTS = {
 }
 ROUTINE_TEXTS = ("Select jobs", "Using shell", "Assuming unrestricted", "Removing temporary")
 SECONDS_BETWEEN_LINES = 10
-LONGEST_LINE = 400  # A failed job's command holds all its settings.
+OUR_COMMAND = (
+    "$ENKFPAPER_LAUNCH"  # It holds all of a job's settings, and says nothing of a failure.
+)
 
 
 class LogHandler(LogHandlerBase):
@@ -39,7 +41,7 @@ class LogHandler(LogHandlerBase):
             return
         lines = self.format(record).splitlines()
         if not self.shows_all and record.levelno >= logging.ERROR:
-            lines = [f"{x[:LONGEST_LINE]} ..." if len(x) > LONGEST_LINE else x for x in lines]
+            lines = [line for line in lines if OUR_COMMAND not in line]
         if lines not in ([], ["None"]):
             stream = sys.stdout if self.common_settings.stdout else sys.stderr
             print(*lines, sep="\n", file=stream, flush=True)

@@ -15,6 +15,7 @@ SECONDS_BETWEEN_REPORTS = 10
 SECONDS_BEFORE_A_BAR = 2
 
 _is_quiet = ContextVar("is_quiet", default=False)
+logger.addFilter(lambda _: not _is_quiet.get())
 
 
 class EnkfWarning(UserWarning):

@@ -35,8 +35,8 @@ class Failures:
             return
         if self.share:
             self.first.preface = (
-                f"more than {self.tolerated} of the {self.members} members failed in one step, "
-                f"which is all that max_failed = {self.share:g} allows. Among them, "
+                f"max_failed = {self.share:g} allows {self.tolerated} of the {self.members} "
+                "members to fail in one step, and more did. Among them, "
             )
         raise self.first
 

@@ -34,10 +34,11 @@ def _ingredients(key: str, value: Any) -> Iterator[Root | str]:
         if key in REGISTRIES and (kind := REGISTRIES[key].built_in.get(value.get("name", ""))):
             yield Path(inspect.getfile(kind)), None
         if key in REGISTRIES and value.get("name") == "command":
-            yield from files_of_program(value["run"], value.get("files", ()))
+            yield from files_of_program(value)
             return
         for inner, item in value.items():
-            yield from _ingredients(inner, item)
+            if inner != "first_run":  # A sweep only quotes it.
+                yield from _ingredients(inner, item)
     elif isinstance(value, list) and value and isinstance(value[0], Mapping):
         for item in value:
             yield from _ingredients(key, item)
@@ -85,10 +86,11 @@ class JobSpec:
     def recipe(self, sources: Sources = SOURCES) -> dict[str, Any]:
         """All that the outputs depend on, as it is now."""
         named = set(_ingredients("", {"function": self.function, "with": self.arguments}))
-        files = sorted(path for path in named if isinstance(path, str))
+        built = self.inputs.get("", ())  # A rule's output is an input, and may be temporary.
+        files = sorted(path for path in named if isinstance(path, str) and path not in built)
         return {
             "job": self.function,
-            "settings": digest(json.dumps(self.arguments)),  # In spec: that of `estimate` counts.
+            "settings": digest(json.dumps(self.arguments)),  # In order: that of `estimate` counts.
             "code": sources.digest(root for root in named if isinstance(root, tuple)),
             "data": {path: file_digest(lasting(path)) for path in files},
             "inputs": {

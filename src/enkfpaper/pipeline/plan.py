@@ -173,7 +173,10 @@ class Plan:
         models = {id(m): m for s in scenarios for m in (s.model, s.forecast_model)}.values()
         built = []
         for model in (model for model in models if isinstance(model, Command)):
-            paths = [os.path.normpath(path) for path in (*possible_files(model.run), *model.files)]
+            named = [
+                argument.path for argument in possible_files(model.run, model.settings).values()
+            ]
+            paths = [os.path.normpath(path) for path in (*named, *model.files)]
             built += (own := [path for path in paths if self._is_made(path)])
             if not own and self.workflow.is_main_process:
                 with within(f"{folder.subject(name)}: "):

@@ -59,6 +59,8 @@ class StalenessCheck:
         for job, text in jobs.items():
             if text not in self.specs:
                 spec = self.specs[text] = JobSpec(**json.loads(text))
+                if self.is_reporting:  # It may lack the --all-temp of the run that it reports.
+                    spec.temporary = [*job.input, *job.output]
                 if not spec.is_done(self.sources):
                     self.stale.add(text)
                     dag.forcefiles.update(job.output)

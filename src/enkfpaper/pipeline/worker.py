@@ -76,7 +76,13 @@ def run_job(spec: JobSpec) -> Any:
         result = function(**given)
     finally:
         logger.removeHandler(listener)
-    if spec.recipe(Sources()) != recipe:
+    now = spec.recipe(Sources())
+    for name, _ in now["data"].items() ^ recipe["data"].items():
+        raise EnkfError(
+            f"{name} changed while it ran; run again. If your program writes that file, delete it: "
+            "an argument that names an existing file is taken for one that the program reads"
+        )
+    if now != recipe:
         raise EnkfError("its code, data or inputs changed while it ran; run again")
 
     paths = list(map(Path, spec.outputs))

@@ -1,5 +1,6 @@
 """Run a program in a process group of its own, so that it can be ended with all its children."""
 
+import json
 import os
 import signal
 import subprocess
@@ -57,7 +58,10 @@ os.register_at_fork(after_in_child=_register.after_fork)
 def run(
     arguments: Sequence[str], folder: Path, log: IO[bytes], timeout: float | None
 ) -> int | None:
-    """Its exit status, which is minus the signal that ended it; or None after the timeout."""
+    """Its exit status, which is minus the signal that ended it; or None after the timeout.
+
+    The folder must be a disposable one: it is deleted if this process is killed meanwhile.
+    """
     with _register.lock:
         _register.tell_reaper("")
     process = subprocess.Popen(
@@ -78,7 +82,7 @@ def run(
     timer = threading.Timer(timeout or 0, time_is_up)
     try:
         with _register.lock:
-            _register.tell_reaper(f"+{group}\n")
+            _register.tell_reaper(json.dumps([group, str(folder)]) + "\n")
             _register.running[group] = batch.get()
         if timeout is not None:
             timer.start()
@@ -89,7 +93,7 @@ def run(
         _end(process)
         with _register.lock:
             _register.running.pop(group, None)
-            _register.tell_reaper(f"-{group}\n")
+            _register.tell_reaper(json.dumps([group, None]) + "\n")
     if batch.get() in _register.cancelled:
         raise CancelledError
     return None if is_late.is_set() else process.returncode

@@ -1,10 +1,13 @@
 """A script that ends the programs of a process that was killed. It imports nothing of ours.
 
-Its standard input has a line `+group` when a program starts, and `-group` when that has ended.
+Its standard input has a JSON line `[group, folder]` when a program starts, and `[group, null]` when
+that has ended.
 """
 
 import contextlib
+import json
 import os
+import shutil
 import signal
 import sys
 import time
@@ -31,7 +34,11 @@ def end_groups(groups: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    running: set[int] = set()
-    for line in sys.stdin:
-        (running.add if line[0] == "+" else running.discard)(int(line[1:]))
+    running: dict[int, str] = {}
+    for group, folder in map(json.loads, sys.stdin):
+        running[group] = folder
+        if folder is None:
+            del running[group]
     end_groups(list(running))
+    for folder in running.values():
+        shutil.rmtree(folder, ignore_errors=True)

@@ -15,7 +15,7 @@ from enkfpaper.base.errors import ConfigError, suggest
 from enkfpaper.base.locations import lasting
 from enkfpaper.base.numbers import as_numbers
 from enkfpaper.base.settings import optional
-from enkfpaper.models.command.command_line import FILES, TIMES, named_files, placeholders
+from enkfpaper.models.command.command_line import FILES, TIMES, Time, named_files, placeholders
 from enkfpaper.models.command.program import Program
 from enkfpaper.models.command.state_files import Format
 from enkfpaper.models.function import SizedModel
@@ -67,6 +67,7 @@ class Command(SizedModel):
 
     @model_validator(mode="after")
     def _names_are_free(self) -> Self:
+        placeholders(self.run)
         for name in self.settings.keys() & {*FILES, *TIMES}:
             raise ValueError(f"settings.{name}: the run fills in that placeholder; rename yours")
         for name in self.settings.keys() & type(self).model_fields.keys():
@@ -93,7 +94,8 @@ class Command(SizedModel):
                 raise ConfigError(f"run has {{{name}}}, which has no value in settings; {fix}")
 
     def check_files(self) -> None:
-        program = named_files(self.run).get(self.run[0]) or shutil.which(self.run[0])
+        first = named_files(self.run, self.settings).get(0)
+        program = lasting(first.path) if first else shutil.which(self.run[0])
         if program is None:
             raise ConfigError(
                 f"model.run: there is no program {self.run[0]}; build it, or give its path from "
@@ -132,8 +134,8 @@ class CommandStepping:
     def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
         result, dt, needed = states.copy(), self.model.dt, np.ones(self.model.size, dtype=bool)
         for first, steady in steady_stretches(inputs):
-            start, end = (f"{time + step * dt:.15g}" for step in (first, first + len(steady)))
-            values = {"start": start, "end": end, "dt": f"{dt:.15g}", "steps": len(steady)}
+            start, end = (Time(time + step * dt) for step in (first, first + len(steady)))
+            values = {"start": start, "end": end, "dt": Time(dt), "steps": len(steady)}
             values |= zip(self.varying.inputs, steady[0, 0].tolist(), strict=True)
             for member, own in enumerate(parameters.tolist()):
                 values |= zip(self.varying.parameters, own, strict=True)

@@ -48,8 +48,11 @@ class Program:
 
     def __init__(self, settings: "Command") -> None:
         settings.check_files()
-        found = named_files(settings.run)
-        self.arguments = [found.get(text, text) for text in settings.run]
+        self.arguments = settings.run
+        self.absolute = {
+            place: f"{prefix}{lasting(path).absolute()}"
+            for place, (prefix, path) in named_files(settings.run, settings.settings).items()
+        }
         self.links = {name: lasting(name).absolute() for name in settings.files}
         self.fixed, self.timeout = settings.settings, settings.timeout
         self.suffix = state_files.SUFFIXES[settings.format]
@@ -63,10 +66,13 @@ class Program:
         """The (m,) output for a (d,) state. It must be finite where the (m,) `needed` is true."""
         folder = self._fresh_folder(state)
         files = {name: folder / f"{name}{self.suffix}" for name in ("input", "output")}
-        known = {**self.fixed, **values, **files}
-        arguments = [str(a) if isinstance(a, Path) else filled(a, known) for a in self.arguments]
+        known = {**self.fixed, **values} | {name: str(path) for name, path in files.items()}
         is_kept = False
         try:
+            arguments = [
+                self.absolute.get(place) or filled(text, known)
+                for place, text in enumerate(self.arguments)
+            ]
             fault = self._run(arguments, folder)
             result = fault or _output(files["output"], needed)
             if is_kept := isinstance(result, str):
@@ -121,9 +127,9 @@ def _output(path: Path, needed: NDArray[Any]) -> Array | str:
     try:
         result = state_files.read(path)
     except ValueError as error:
-        return f"wrote a {path.name} that cannot be read ({error})"
+        return f"wrote {path.name}, which cannot be read ({error})"
     if len(result) != len(needed):
-        return f"wrote {len(result)} numbers to {path.name}, in place of {len(needed)}"
+        return f"wrote {path.name} with the length {len(result)}, in place of {len(needed)}"
     for index in np.flatnonzero(needed & ~np.isfinite(result))[:1]:
         return f"wrote {result[index]}, which is not finite, as number {index + 1} of {path.name}"
     return result

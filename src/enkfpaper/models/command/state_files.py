@@ -1,5 +1,6 @@
 """The two files through which a program gets a state and gives one back."""
 
+import re
 import threading
 from pathlib import Path
 from typing import Literal
@@ -31,12 +32,15 @@ def write(path: Path, values: Array) -> None:
 def read(path: Path) -> Array:
     """A vector, or a ValueError that says what is wrong with the file."""
     if path.suffix == ".txt":
-        words = path.read_text(errors="replace").upper().split()
-        return np.array([float(word.replace("D", "E")) for word in words])  # Fortran writes 1D-3.
+        # Fortran writes 1.5D-03, and without any letter 1.5-100.
+        text = re.sub(r"(?<=[\d.])([dD]|(?=[-+]\d{3}\b))", "e", path.read_text(errors="replace"))
+        return np.array([float(word) for word in text.split()])
     try:
         values = np.load(path, allow_pickle=False) if path.suffix == ".npy" else _read_netcdf(path)
-    except (OSError, EOFError, RuntimeError):
+    except (OSError, EOFError, RuntimeError, ValueError):
         raise ValueError("it is truncated, or in another format") from None
+    except KeyError:
+        raise ValueError(f"it has no variable {VARIABLE}") from None
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
         raise ValueError("it holds no array of real numbers")
     if values.squeeze().ndim > 1:
@@ -50,5 +54,5 @@ def _read_netcdf(path: Path) -> Array:
     with _netcdf_lock, netCDF4.Dataset(path) as file:
         names = [name for name in file.variables if name not in file.dimensions]
         if VARIABLE not in names and len(names) != 1:
-            raise ValueError(f"it has no variable {VARIABLE}")
+            raise KeyError(VARIABLE)
         return file[VARIABLE if VARIABLE in names else names[0]][...]

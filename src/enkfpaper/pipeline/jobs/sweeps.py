@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from enkfpaper.base.errors import DivergenceError
+from enkfpaper.base.errors import DivergenceError, EnkfError
 from enkfpaper.base.files import open_result, stamped
 from enkfpaper.base.progress import warn
 from enkfpaper.base.stamps import examine
@@ -81,8 +81,11 @@ def sweep_run(
             temporary=[],
         )
         reused = point.is_done()
-        with open_result(path) if reused else run_job(point) as scores:
-            rows[name] = summarise(scores) | {"content": examine(path)[0]}
+        try:
+            with open_result(path) if reused else run_job(point) as scores:
+                rows[name] = summarise(scores) | {"content": examine(path)[0]}
+        except EnkfError as error:
+            raise EnkfError(f"in its run {name}, with seed {settings['seed']}: {error}") from None
         for message in (examine(path)[1] or {}).get("warnings", []) if reused else []:
             warn(message)
         spec.also_made.append(path)
