@@ -56,15 +56,15 @@ def beside_equinor():
     return row(f"{title}, beside iterative_ensemble_smoother", {"Ours": ours, "Peer": theirs}, 15)
 
 
-def record(count):
+def record(count, step):
     rng = np.random.default_rng(0)
-    values = 0.3 * rng.normal(size=count).cumsum() + rng.normal(size=count)
+    values = step * rng.normal(size=count).cumsum() + rng.normal(size=count)
     return pd.DataFrame({"time": np.arange(1, count + 1), "level": values})
 
 
-def walk(count, **settings):
+def walk(count, step=0.3, **settings):
     model = {"name": "linear", "transition": [[1]]}
-    return assimilate(record(count), model=model, observations={"noise": 3}, **settings)
+    return assimilate(record(count, step), model=model, observations={"noise": 3}, **settings)
 
 
 def tuned(count):
@@ -89,7 +89,7 @@ def scaling(title, fit, count):
 def main():
     fits = [
         ("`tune`, two noises of a random walk", tuned, 300),
-        ("`esmda`, 200 members", partial(walk, filter={"name": "esmda"}), 1000),
+        ("`esmda`, 200 members", partial(walk, filter={"name": "esmda"}, step=0), 1000),
         ("`calibrate`, 200 members", calibrated, 2000),
     ]
     report("fitting", "Ten times the data", [scaling(*fit) for fit in fits])

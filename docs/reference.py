@@ -71,7 +71,7 @@ def page():
     kinds |= {"`sweeps`": SweepSettings, "`theory`": Theory}
     head = (
         "# Config reference\n\nGenerated from the schema by `docs/reference.py`. "
-        "[Configuration](configuration.md) says how the keys combine.\n"
+        "[The workflow](workflow.md#how-settings-combine) says how the keys combine.\n"
     )
     return "\n".join([head, *(section(title, kind) for title, kind in kinds.items())])
 

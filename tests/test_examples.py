@@ -147,6 +147,7 @@ def test_the_tutorial():
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     assert "E = 0.0" in outputs[0]["text"]
+    assert any("-639.7117" in output.get("text", "") for output in outputs)
 
 
 def test_a_twin_experiment_in_under_ten_lines(capsys):
