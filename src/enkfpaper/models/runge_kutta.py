@@ -10,23 +10,29 @@ import numpy as np
 from enkfpaper.base.arrays import Array
 from enkfpaper.models.base import Model
 
+NUMBERS_AT_ONCE = 256
 rates: Any = None  # Bound for each model by compile_cached.
 
 
 def _advance(ensemble: Array, steps: int, dt: float, parameters: Array) -> None:
-    size = ensemble.shape[1]
-    rate, trial, total = np.empty(size), np.empty(size), np.empty(size)
-    for member in range(len(ensemble)):
-        u = ensemble[member]
+    """Several members take each stage together, since one alone leaves the processor waiting."""
+    together = max(1, min(len(ensemble), NUMBERS_AT_ONCE // ensemble.shape[1]))
+    rows = np.empty((3, together, ensemble.shape[1]))
+    trial_rows, rate_rows = rows[0], rows[1]
+    trial, rate, total = trial_rows.ravel(), rate_rows.ravel(), rows[2].ravel()
+    for first in range(0, len(ensemble), together):
+        members = ensemble[first : first + together]
+        u = members.ravel()
         for _ in range(steps):
-            for i in range(size):
+            for i in range(len(u)):
                 trial[i], total[i] = u[i], 0.0
             for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
-                rates(trial, parameters, rate)
-                for i in range(size):
+                for member in range(len(members)):
+                    rates(trial_rows[member], parameters, rate_rows[member])
+                for i in range(len(u)):
                     total[i] += weight * rate[i]
                     trial[i] = u[i] + reach * dt * rate[i]
-            for i in range(size):
+            for i in range(len(u)):
                 u[i] += dt / 6 * total[i]
 
 
