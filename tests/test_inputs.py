@@ -132,7 +132,7 @@ def test_rows_beyond_the_run_may_have_gaps_and_those_before_it_still_hold():
         (DATA, {"estimate": {"rain": {"mean": 0, "std": 1}}}, "in estimate too"),
         (DATA, {"filter": {"name": "3dvar", "climatology": 1}}, "climatology needs a free run"),
         (DATA, {"filter": {"adaptive_inflation": True}}, "set adaptive_thresholds"),
-        (DATA, settings("linear", {"name": Bucket}), "a setting of a class"),
+        (DATA, settings("linear", {"name": Bucket}), "a class or a program gets one value"),
     ],
 )
 def test_what_has_no_meaning_is_refused(data, changes, words):

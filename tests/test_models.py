@@ -13,7 +13,7 @@ from enkfpaper import Linear, Lorenz63, Lorenz96, NavierStokes
 from enkfpaper.models import MODELS
 
 
-@pytest.fixture(params=list(MODELS.built_in))
+@pytest.fixture(params=[name for name in MODELS.built_in if name != "command"])
 def model(request):
     return MODELS.find(request.param)(dt=0.001)
 

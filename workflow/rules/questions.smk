@@ -3,17 +3,12 @@ from enkfpaper.paper.questions import QUESTIONS, SEEDS, contest, cutting_down
 
 ASKED = f"{RESULTS}/questions"
 FIRST_SEED = plan.folder().project.seed
+ENTRIES = [f"{scenario}.{name}" for scenario in contest.SCENARIOS for name in contest.ENTRANTS]
 OTHER_RUNS = {
-    "lyapunov": range(FIRST_SEED, FIRST_SEED + SEEDS),
-    "locked": range(FIRST_SEED, FIRST_SEED + SEEDS),
-    "contest": [
-        f"{scenario}.{name}" for scenario in contest.SCENARIOS for name in contest.ENTRANTS
-    ],
+    "lyapunov": [f"{ASKED}/lyapunov/{FIRST_SEED + i}.nc" for i in range(SEEDS)],
+    "locked": [f"{ASKED}/locked/{FIRST_SEED + i}.nc" for i in range(SEEDS)],
+    "contest": [f"{ASKED}/contest/{name}.nc" for name in ENTRIES],
 }
-
-
-def other_runs(kinds):
-    return [f"{ASKED}/{kind}/{name}.nc" for kind in kinds for name in OTHER_RUNS[kind]]
 
 
 rule lyapunov:
@@ -53,7 +48,7 @@ rule contest:
     log:
         f"{ASKED}/logs/contest/{{name}}.log",
     wildcard_constraints:
-        name="|".join(OTHER_RUNS["contest"]),
+        name="|".join(ENTRIES),
     resources:
         mem_mb=2 * BASE_MB,
         runtime=30,
@@ -67,7 +62,7 @@ rule question_figure:
     """Draw what answers one question."""
     input:
         sweeps=lambda w: [f"{ASKED}/sweeps/{sweep}.nc" for sweep in QUESTIONS[w.question].sweeps],
-        others=lambda w: other_runs(QUESTIONS[w.question].other_runs),
+        others=lambda w: [f for kind in QUESTIONS[w.question].other_runs for f in OTHER_RUNS[kind]],
     output:
         f"{ASKED}/answers/{{question}}.png",
         f"{ASKED}/answers/{{question}}.pdf",
@@ -88,7 +83,7 @@ rule questions:
     """Answer them all."""
     input:
         sweeps=[f"{ASKED}/sweeps/{sweep}.nc" for q in QUESTIONS.values() for sweep in q.sweeps],
-        others=other_runs(OTHER_RUNS),
+        others=[file for files in OTHER_RUNS.values() for file in files],
         pictures=[f"{ASKED}/answers/{question}.png" for question in QUESTIONS],
     output:
         f"{ASKED}/questions.json",

@@ -19,14 +19,19 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
+def delete_drafts(path: Path) -> None:
+    """Those that a killed job left."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        leftover.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary name to write to, which takes the place of `path` once all went well."""
     temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-            leftover.unlink(missing_ok=True)  # From a job that was killed.
+        delete_drafts(path)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from enkfpaper.base.files import delete_drafts
 from enkfpaper.base.locations import lasting
 from enkfpaper.base.stamps import hidden_files
 from enkfpaper.pipeline.job_spec import JobSpec
@@ -24,3 +25,4 @@ def delete_side_files(spec: JobSpec) -> None:
     ]
     for path in points + hidden:
         path.unlink(missing_ok=True)
+        delete_drafts(path)

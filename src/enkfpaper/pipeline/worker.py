@@ -20,7 +20,7 @@ import xarray as xr
 from enkfpaper.base.conventions import conforming
 from enkfpaper.base.digests import file_digest
 from enkfpaper.base.errors import EnkfError, explain
-from enkfpaper.base.files import open_result, replacing, stamped
+from enkfpaper.base.files import delete_drafts, open_result, replacing, stamped
 from enkfpaper.base.locations import WORKING_FOLDER, lasting
 from enkfpaper.base.progress import EnkfWarning, logger
 from enkfpaper.base.sources import Sources
@@ -100,6 +100,7 @@ def run_job(spec: JobSpec) -> Any:
         keep_record(Path(name))
     for path in paths:
         checkpoint_of(path).unlink(missing_ok=True)
+        delete_drafts(checkpoint_of(path))
     return result
 
 
