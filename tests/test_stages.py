@@ -1,4 +1,5 @@
 import json
+import sys
 import tracemalloc
 
 import numpy as np
@@ -263,3 +264,12 @@ def test_a_fault_in_a_users_algebra_is_not_called_a_blow_up():
         assimilate(
             pd.DataFrame({"time": [1], "y": [1]}), **settings, observations={"operator": sensor}
         )
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_long_call_shows_a_bar_only_in_a_terminal(is_terminal, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    simulate_truth(resolve({"model": {"name": "lorenz63"}, "duration": 1}))
+    assert ("/200" in capsys.readouterr().err) == is_terminal

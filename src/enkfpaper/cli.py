@@ -37,6 +37,8 @@ def init(folder: Path) -> None:
         "profiles/default/config.yaml": "profiles/default/config.yaml",
         "profiles/slurm/config.yaml": "workflow/profiles/slurm/config.yaml",
     }
+    if (folder / "profiles/default").exists():  # The user's own stays.
+        del copied["profiles/default/config.yaml"]
     files = {folder / name: packaged(source).read_text("utf-8") for name, source in copied.items()}
     files[folder / "Snakefile"] = SNAKEFILE
     for path in (folder, *folder.parents):
