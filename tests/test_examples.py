@@ -146,8 +146,8 @@ def test_the_tutorial():
     nbclient.execute(notebook, cwd=ROOT / "docs")
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
-    assert "E = 0.0" in outputs[0]["text"]
-    assert any("-639.7117" in output.get("text", "") for output in outputs)
+    printed = "".join(output["text"] for output in outputs if output.get("name") == "stdout")
+    assert printed.startswith("α² = 0.0025: E = 0.0") and "-639.7117" in printed
 
 
 def test_a_twin_experiment_in_under_ten_lines(capsys):
