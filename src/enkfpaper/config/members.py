@@ -9,6 +9,7 @@ from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.models.command.command_line import placeholders
 from enkfpaper.models.command.model import Command
 from enkfpaper.models.dynamics import is_called_for_each_member
+from enkfpaper.models.each_member import Failures
 
 
 def check_executor(executor: object, workers: int) -> None:
@@ -59,7 +60,7 @@ def _check_redrawing(scenario: Scenario) -> None:
         raise ConfigError("this filter cannot redraw a member; remove it, or use etkf or esmda")
     if (lag := getattr(method, "lag", None)) is not None:
         raise ConfigError(f"a redrawn member has no past for filter.lag = {lag} to correct")
-    if scenario.max_failed * method.members + 1e-9 < 1 or method.members < 3:
+    if not Failures(scenario.max_failed, method.members).tolerated:
         warn(
             f"max_failed = {scenario.max_failed:g} allows none of {method.members} members to "
             "fail; raise it, or add members"

@@ -91,7 +91,7 @@ class Pool:
                 self._abandon(unfinished, name, is_local)
 
     def _abandon(self, futures: list[Future[Any]], name: str, is_local: bool) -> None:
-        if self.close() and not is_local:
+        if self.close():
             return
         started = [future for future in futures if not future.cancel()]
         processes.cancel(name)

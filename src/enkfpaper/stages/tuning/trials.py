@@ -22,11 +22,16 @@ from enkfpaper.stages.schedule import Schedule
 PART = "tuning"  # Of a checkpoint.
 
 
-def with_own_start(data: xr.Dataset, scenario: Scenario) -> xr.Dataset:
-    """The observations, with the initial distribution that these settings give."""
+def _first_guess(data: xr.Dataset, scenario: Scenario) -> tuple[Array, Array]:
+    """The (d,) mean and standard deviation. In a twin experiment the mean came with the data."""
     law = scenario.law
     mean = data["initial_mean"].to_numpy() if scenario.has_truth else np.asarray(law.centre)
-    start = scenario.initial.start(mean, np.asarray(law.member_std))
+    return mean, np.asarray(law.member_std)
+
+
+def with_own_start(data: xr.Dataset, scenario: Scenario) -> xr.Dataset:
+    """The observations, with the initial distribution that these settings give."""
+    start = scenario.initial.start(*_first_guess(data, scenario))
     own = {"initial_mean": start.mean, "initial_std": start.std}
     return data.assign({name: data.variables[name].copy(data=own[name]) for name in own})
 
@@ -89,10 +94,8 @@ class Trials:
         return total if math.isfinite(total) else -math.inf
 
     def _log_likelihood(self, scenario: Scenario) -> float:
-        schedule, law = self.schedule, scenario.law
-        mean = self.data["initial_mean"].to_numpy() if scenario.has_truth else law.centre
-        analyses = len(schedule.steps)
-        problem = scenario.problem(mean, law.member_std, self.threads, self.inputs, analyses)
+        schedule, (mean, std) = self.schedule, _first_guess(self.data, scenario)
+        problem = scenario.problem(mean, std, self.threads, self.inputs, len(schedule.steps))
         scenario.filter.check_problem(problem)
         method = started_method(scenario, problem, self.earlier)
         for _ in method.passes(lambda: schedule.stops(0, problem)):
