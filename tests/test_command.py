@@ -140,6 +140,19 @@ def test_arguments_never_pass_through_a_shell(tmp_path):
     )
 
 
+def test_a_setting_reaches_the_program_as_it_was_written(tmp_path):
+    code = "import shutil, sys; shutil.copy(*sys.argv[1:3]); "
+    code += "print(*sys.argv[4:], file=open(sys.argv[3], 'w'))"
+    texts = ["{site}", "{version}", "{count}", "{flag}", "{rate}", "{rate:.2}", "{site:>4s}"]
+    given = {"site": "007", "version": "1.10", "count": "1e3", "flag": "true", "rate": "1.234e-1"}
+    run = [sys.executable, "-c", code, "{input}", "{output}", tmp_path / "said", *texts]
+    model = {"name": "command", "run": run, "settings": given}
+    online(model).predict(1)
+    assert Path("said").read_text() == "007 1.10 1e3 true 1.234e-1 0.12  007\n"
+    online(model, estimate={"rate": {"low": 5, "high": 6}}).predict(1)
+    assert 5 < float(Path("said").read_text().split()[4]) < 6
+
+
 @pytest.mark.parametrize(
     ("form", "code"),
     [

@@ -1,5 +1,6 @@
 """The placeholders in a program's arguments, and the files that those name."""
 
+import math
 import os
 import re
 import shutil
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.locations import lasting
+from enkfpaper.base.numbers import as_numbers
 
 FILES, TIMES = ("input", "output"), ("start", "end", "dt", "steps")
 LAUNCHERS = ("srun", "mpirun", "mpiexec")  # They start the real program, perhaps on another node.
@@ -20,6 +22,19 @@ class Time(float):
 
     def __format__(self, spec: str) -> str:
         return super().__format__(spec or ".15g")
+
+
+def spelt_number(value: Any) -> Any:
+    """The finite number that a text spells, or else the value itself."""
+    number = as_numbers(value)
+    return number if type(number) in (int, float) and math.isfinite(number) else value
+
+
+class _Filler(Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        """A format treats 1e-3 as a number; as text, `.2` would cut it short."""
+        is_numeric = format_spec and not format_spec.endswith("s")
+        return format(spelt_number(value) if is_numeric else value, format_spec)
 
 
 def placeholders(arguments: Sequence[str]) -> list[str]:
@@ -41,7 +56,7 @@ def placeholders(arguments: Sequence[str]) -> list[str]:
 
 def filled(text: str, values: Mapping[str, object]) -> str:
     try:
-        return text.format_map(values)
+        return _Filler().vformat(text, (), values)
     except ValueError as error:
         raise ConfigError(f"model.run has {text!r}, whose format does not fit: {error}") from None
 

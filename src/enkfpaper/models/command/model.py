@@ -13,9 +13,15 @@ from pydantic import BeforeValidator, Field, model_validator
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, suggest
 from enkfpaper.base.locations import lasting
-from enkfpaper.base.numbers import as_numbers
 from enkfpaper.base.settings import optional
-from enkfpaper.models.command.command_line import FILES, TIMES, Time, named_files, placeholders
+from enkfpaper.models.command.command_line import (
+    FILES,
+    TIMES,
+    Time,
+    named_files,
+    placeholders,
+    spelt_number,
+)
 from enkfpaper.models.command.program import Program
 from enkfpaper.models.command.state_files import Format
 from enkfpaper.models.function import SizedModel
@@ -33,14 +39,19 @@ def _texts(value: Any) -> Any:
 
 
 def _values(value: Any) -> Any:
-    """Text stays as it was written, unless it is a number."""
+    """Text becomes a number only if that is written alike, so 007 and 1e3 stay as they are."""
     if not isinstance(value, dict):
         raise ValueError("give `name: value` pairs")
-    numbers = {str(name): as_numbers(np.asarray(item).tolist()) for name, item in value.items()}
-    for name, item in numbers.items():
+    values = {}
+    for name, given in value.items():
+        item = np.asarray(given).tolist()
         if not isinstance(item, int | float | str):
             raise ValueError(f"{name} must be one number or text")
-    return {name: str(v).lower() if isinstance(v, bool) else v for name, v in numbers.items()}
+        if isinstance(item, bool):
+            item = str(item).lower()
+        number = spelt_number(item)
+        values[str(name)] = number if str(number) == item else item
+    return values
 
 
 Texts = Annotated[list[str], BeforeValidator(_texts)]
@@ -79,7 +90,8 @@ class Command(SizedModel):
     def named_values(self) -> dict[str, Any]:
         """None for a placeholder that an input or an estimate is to fill."""
         own = [name for name in placeholders(self.run) if name not in (*FILES, *TIMES)]
-        return {"dt": self.dt} | dict.fromkeys(own) | self.settings
+        given = {name: spelt_number(value) for name, value in self.settings.items()}
+        return {"dt": self.dt} | dict.fromkeys(own) | given
 
     def replace(self, **changes: Any) -> Self:
         """Its named values can be changed as if they were its own settings."""
