@@ -15,6 +15,7 @@ from records import FILTERS, measurements, settings_for
 
 from enkfpaper import EnkfError, OnlineFilter, assimilate, plot, twin_experiment
 from enkfpaper.config.consistency import resolve
+from enkfpaper.config.sweep import SweepSettings, resolve_sweep
 from enkfpaper.stages.checkpoint import Checkpoint
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
@@ -280,3 +281,32 @@ def test_the_searchs_own_limit_is_no_boundary():
     with pytest.warns(UserWarning, match="did not converge"):
         result = assimilate(frame(1e14 * VALUES), **CONSTANT, tune=["observations.noise"])
     assert "boundary" not in result.attrs["tuning_doubts"]
+
+
+PROGRAM = {"name": "command", "run": ["true", "{rho}", "{other}"], "size": 1}
+PROGRAM |= {"settings": {"rho": 1, "other": 2}}
+
+
+@pytest.mark.parametrize(
+    ("model", "tuned", "varied", "has_truth", "is_fixed"),
+    [
+        ({"name": "lorenz63"}, "model.rho", "model.rho", True, True),
+        ({"name": "lorenz63"}, "model.rho", "forecast_model.rho", True, True),
+        ({"name": "lorenz63"}, "forecast_model.rho", "model.rho", False, True),
+        ({"name": "lorenz63"}, "forecast_model.rho", "model.rho", True, False),
+        ({"name": "lorenz63"}, "model.rho", "model.sigma", False, False),
+        (PROGRAM, "model.rho", "model.settings.rho", False, True),
+        (PROGRAM, "model.rho", "model.settings.other", False, False),
+    ],
+)
+def test_a_sweep_fixes_what_it_varies_under_any_of_its_names(
+    model, tuned, varied, has_truth, is_fixed, tmp_path
+):
+    base = {"model": model, "tune": [tuned], "duration": 2, "observations": {"noise": 1}}
+    if not has_truth:
+        (tmp_path / "data.csv").write_text("time,x\n1,1\n2,2\n")
+        seen = {"file": str(tmp_path / "data.csv"), "operator": "components", "components": [0]}
+        base["observations"] |= seen
+    sweep = resolve_sweep(SweepSettings(base="a", vary={varied: [3, 4]}), {"a": base})
+    assert [not point.tune for point in sweep.points] == [is_fixed] * 2
+    assert sweep.axes[varied] == [3, 4]

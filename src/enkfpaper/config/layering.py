@@ -51,7 +51,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def _priors(old: Tree, new: Tree) -> Tree:
-    """Null ends an estimate, and a law of the other family replaces the earlier one."""
+    """Null ends an estimate, and a prior of the other family replaces the earlier one."""
     priors = dict(old)
     for name, entry in new.items():
         law, earlier = as_tree(entry, f"estimate.{name}"), priors.get(name) or {}
@@ -72,6 +72,14 @@ def _without_other_form(old: Tree, new: Tree) -> Tree:
     return {key: value for key, value in old.items() if key not in ("matrix", "transition", "dt")}
 
 
+def _with_inherited_settings(old: Tree, new: Tree, model: Tree) -> Tree:
+    """A program's `settings` are its constants, so they too are overridden one by one."""
+    is_program = str((model | old | new).get("name")).lower() == "command"
+    if is_program and all(isinstance(block.get("settings"), Mapping) for block in (old, new)):
+        return new | {"settings": {**old["settings"], **new["settings"]}}
+    return new
+
+
 def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:
     """Key by key."""
     result = dict(settings)
@@ -89,6 +97,7 @@ def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:
                     old = REGISTRIES[key].inherited(old, new["name"])
             if key in ("model", "forecast_model"):
                 old = _without_other_form(old, new)
+                new = _with_inherited_settings(old, new, result.get("model") or {})
             alternatives = ALTERNATIVES.get(key, ())
             if any(not is_null(new.get(name)) for name in alternatives):
                 old = {name: value for name, value in old.items() if name not in alternatives}

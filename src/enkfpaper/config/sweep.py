@@ -10,12 +10,13 @@ from typing import Any, Literal
 from pydantic import Field
 
 from enkfpaper.base.errors import ConfigError, suggest, within
-from enkfpaper.base.settings import Settings
+from enkfpaper.base.settings import Settings, is_null
 from enkfpaper.config.blocks import Run
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.cost import run_cost
 from enkfpaper.config.layering import Tree, flatten, override
 from enkfpaper.config.scenario import Built, Scenario
+from enkfpaper.config.tuning import is_held_fixed
 
 MAX_RUNS = 10_000
 MOST_PROBES = 20  # Points at which a user's code is tried in advance; each run tries it again.
@@ -61,9 +62,10 @@ def _resolve_point(base: Tree, point: Mapping[str, Any], probe: bool, built: Bui
     names = [_changes(key, value) for key, value in point.items() if key.endswith(".name")]
     with within("".join(f"at {key} = {value}, " for key, value in point.items())):
         settings = reduce(override, [*names, *changes], base)
-        if tune := settings.get("tune"):  # A value that labels a run must be the one that it has.
-            tuned = Run(tune=tune).tune or []
-            settings = settings | {"tune": [n for n in tuned if n.partition("[")[0] not in point]}
+        if tune := settings.get("tune"):
+            has_truth = is_null((settings.get("observations") or {}).get("file"))
+            tuned = [n for n in Run(tune=tune).tune or [] if not is_held_fixed(n, point, has_truth)]
+            settings = settings | {"tune": tuned}
         scenario = resolve(override(settings, {"record": {"ensemble_mb": 0}}), probe, built)
     if not scenario.has_truth and scenario.observations.continuous:
         raise ConfigError("with no truth it needs a likelihood; set observations.time to discrete")

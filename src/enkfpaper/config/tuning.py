@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
@@ -140,10 +141,22 @@ def _why_not(scenario: Scenario, key: str) -> str | None:
     return None
 
 
-def _named(scenario: Scenario, name: str) -> list[Tunable]:
+def _parsed(name: str) -> tuple[str, int | None]:
+    """The key and any index. Each way of naming a model's constant becomes `model.constant`."""
     parts = re.fullmatch(r"(?:forecast_(?=model\.))?(.*?)(?:\[(\d+)\])?", name.strip(), re.S)
     assert parts is not None
-    key, candidates = parts[1].replace("model.settings.", "model."), _candidates(scenario)
+    return parts[1].replace("model.settings.", "model."), int(parts[2]) if parts[2] else None
+
+
+def is_held_fixed(name: str, varied: Iterable[str], has_truth: bool) -> bool:
+    """Whether a sweep varies this entry of `tune`: a value that labels a run must be its own."""
+    if has_truth and name.strip().startswith("forecast_model."):  # The truth's is another one.
+        varied = [key for key in varied if not key.startswith("model.")]
+    return _parsed(name)[0] in {_parsed(key)[0] for key in varied}
+
+
+def _named(scenario: Scenario, name: str) -> list[Tunable]:
+    (key, index), candidates = _parsed(name), _candidates(scenario)
     if key not in candidates:
         raise ConfigError(f"it is no real-valued setting here; {suggest(key, candidates)}")
     if reason := _why_not(scenario, key):
@@ -153,8 +166,8 @@ def _named(scenario: Scenario, name: str) -> list[Tunable]:
     entries: dict[int | None, float] = {None: given}
     if isinstance(given, list):
         entries = dict(enumerate(given))
-    if parts[2] is not None:
-        if (index := int(parts[2])) not in entries:
+    if index is not None:
+        if index not in entries:
             raise ConfigError(f"{key} = {brief(given)} has no such entry; indices count from 0")
         entries = {index: entries[index]}
     low, high = _range(scenario, key)
