@@ -9,7 +9,15 @@ import xarray as xr
 
 from enkfpaper import twin_experiment
 from enkfpaper.paper.project import resolve_project
-from enkfpaper.paper.questions import QUESTIONS, answers, asking, contest, cutting_down, low_modes
+from enkfpaper.paper.questions import (
+    QUESTIONS,
+    asking,
+    boundedness,
+    contest,
+    cutting_down,
+    low_modes,
+)
+from enkfpaper.paper.questions.members_needed import kaplan_yorke
 from enkfpaper.paper.targets import TARGETS
 from enkfpaper.studies.sweeps import NUMBERS, gather
 
@@ -52,7 +60,7 @@ def results(sweeps, error):
 def test_every_sweep_serves_a_question_and_has_its_seeds(sweeps):
     assert set(sweeps) == {name for question in QUESTIONS.values() for name in question.sweeps}
     assert all(len(sweep.axes["seed"]) >= 3 for name, sweep in sweeps.items() if name != "horizon")
-    assert {point.model.dt for point in sweeps["blow_up"].points} == set(answers.STEPS.values())
+    assert {point.model.dt for point in sweeps["blow_up"].points} == set(boundedness.STEPS.values())
 
 
 def test_the_noises_are_those_of_the_sweeps_and_the_inflation_goes_with_them(sweeps):
@@ -111,7 +119,9 @@ def test_an_answer_says_whether_it_rests_on_a_blow_up(sweeps):
 
 
 def test_an_answer_that_depends_on_the_seed_says_so(sweeps):
-    answer = answers.without_inflation(results(sweeps, lambda point: 1 if point["seed"] else 0.1))
+    answer = asking.answer(
+        "without_inflation", results(sweeps, lambda point: 1 if point["seed"] else 0.1)
+    )
     assert answer.measured[0] == "It depends on the seed."
 
 
@@ -123,6 +133,16 @@ def test_the_least_radius_has_a_slope_near_one_on_every_seed(sweeps):
     text = asking.answer("low_modes", results(sweeps, error)).measured[0]
     assert "from the radius 4 on (44 of 960 components), and not at 3" in text
     assert "the slope is 0.95," in text
+
+
+def test_a_cell_says_how_many_of_its_runs_blew_up(sweeps):
+    def error(point):
+        is_lost = point.get("observations.radius") == 2 and point["seed"] > 0
+        return None if is_lost else noise_of(point) or 1
+
+    narrow, wider = asking.answer("low_modes", results(sweeps, error)).table.rows[:2]
+    assert narrow[2] == "0.01 (2 of 3 blew up)" and not narrow[-1]
+    assert wider[2] == "0.01" and wider[-1] == "1"
 
 
 def test_the_best_method_is_by_the_mean_error(sweeps):
@@ -167,15 +187,15 @@ def test_the_least_ensemble_is_accurate_on_every_seed(sweeps):
         enough = point.get("filter.members", 0) >= 24 + 4 * (point["seed"] == 2)
         return 0.1 if enough and point.get("filter.multiplicative_inflation") == 2 else 1
 
-    text = answers.members_needed(results(sweeps, error)).measured[0]
+    text = asking.answer("members_needed", results(sweeps, error)).measured[0]
     assert (
         "28 are enough for the ETKF on every seed, and 24 are not. The flow has 3 positive" in text
     )
 
 
 def test_the_kaplan_yorke_dimension_of_lorenz63():
-    assert answers.kaplan_yorke(np.array([0.906, 0, -14.572])) == pytest.approx(2.062, abs=1e-3)
-    assert np.isnan(answers.kaplan_yorke(np.array([1, -0.5])))
+    assert kaplan_yorke(np.array([0.906, 0, -14.572])) == pytest.approx(2.062, abs=1e-3)
+    assert np.isnan(kaplan_yorke(np.array([1, -0.5])))
 
 
 @pytest.mark.parametrize("size", [30, 90])

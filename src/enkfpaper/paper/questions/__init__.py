@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Question(NamedTuple):
-    """`asking.py` finds its answer and its figure by its name."""
+    """The module of its name has its `answer` and its `figure`."""
 
     text: str
     sweeps: tuple[str, ...]  # Of workflow/questions.yaml.

@@ -12,6 +12,7 @@ from enkfpaper.studies.claim import (
     INCONCLUSIVE,
     NOT_REPRODUCED,
     REPRODUCED,
+    TURNS_ON_THE_SEED,
     Claim,
     across_seeds,
 )
@@ -35,6 +36,17 @@ def span(values: Any, digits: int = 2) -> str:
     return " to ".join(
         dict.fromkeys(f"{float(f'{x:.{digits}g}'):g}" for x in (found.min(), found.max()))
     )
+
+
+def span_of_errors(errors: Any) -> str:
+    """For a table's cell, which must not hide that some of its runs blew up."""
+    lost, count = int(np.isnan(errors).sum()), np.size(errors)
+    return f"{span(errors)} ({lost} of {count} blew up)" if 0 < lost < count else span(errors)
+
+
+def yes_or_no(claim: Claim, holds: str, fails: str) -> str:
+    words = {REPRODUCED: holds, NOT_REPRODUCED: fails, TURNS_ON_THE_SEED: "It depends on the seed"}
+    return words.get(claim.verdict, "It is unclear")
 
 
 def accurate(sweep: xr.Dataset) -> xr.DataArray:
@@ -67,13 +79,8 @@ def error_table(
 ) -> Section:
     errors = sweep["error"].transpose(down, across, "seed").to_numpy()
     rows = [
-        [
-            value if isinstance(value, str) else f"{value:g}",
-            *(
-                f"{span(cell)} (some blew up)" if 0 < np.isnan(cell).mean() < 1 else span(cell)
-                for cell in row
-            ),
-        ]
+        [value if isinstance(value, str) else f"{value:g}", *map(span_of_errors, row)]
         for value, row in zip(sweep[down].to_numpy(), errors, strict=True)
     ]
-    return Section("", f"The range of E over {sweep.sizes['seed']} seeds.", [corner, *labels], rows)
+    text = f"The table gives the range of E over {sweep.sizes['seed']} seeds."
+    return Section("", text, [corner, *labels], rows)

@@ -1,35 +1,45 @@
 """Each question's answer and figure; and the rule that no answer rests on runs that blew up."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from matplotlib.figure import Figure
 
 from enkfpaper.paper.questions import (
     QUESTIONS,
-    answers,
-    figures,
+    boundedness,
+    finer_grid,
+    high_modes,
     low_modes,
+    members_needed,
     ranking,
+    sensors_in_space,
     staying_locked,
+    without_inflation,
 )
 from enkfpaper.paper.questions.answer import Answer, Results
 from enkfpaper.studies.claim import INCONCLUSIVE
 
-OWN_FILES = {"low_modes": low_modes, "staying_locked": staying_locked, "ranking": ranking}
+MODULES = {
+    "boundedness": boundedness,
+    "finer_grid": finer_grid,
+    "high_modes": high_modes,
+    "low_modes": low_modes,
+    "members_needed": members_needed,
+    "ranking": ranking,
+    "sensors_in_space": sensors_in_space,
+    "staying_locked": staying_locked,
+    "without_inflation": without_inflation,
+}
 
 
 def figure(name: str, results: Results) -> Figure:
-    draw = OWN_FILES[name].figure if name in OWN_FILES else getattr(figures, name)
-    return draw(QUESTIONS[name].text, results)
+    return MODULES[name].figure(QUESTIONS[name].text, results)
 
 
 def answer(name: str, results: Results) -> Answer:
     """It is worked out twice, with the runs that blew up as lost and as exact."""
-    ask: Callable[[Results], Answer] = (
-        OWN_FILES[name].answer if name in OWN_FILES else getattr(answers, name)
-    )
-    question, found = QUESTIONS[name], ask(results)
+    question, ask = QUESTIONS[name], MODULES[name].answer
+    found: Answer = ask(results)
     used = [key for key in (*question.sweeps, *question.other_runs) if "diverged" in results[key]]
     lost = sum(int(results[key]["diverged"].sum()) for key in used)
     if not lost or question.is_about_blow_ups:

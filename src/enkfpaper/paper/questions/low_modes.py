@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from enkfpaper.base.tables import Section
 from enkfpaper.models.navier_stokes import NavierStokes
 from enkfpaper.paper.questions import drawing
-from enkfpaper.paper.questions.answer import Answer, Results, span
+from enkfpaper.paper.questions.answer import Answer, Results, span, span_of_errors
 
 NOISE, RADIUS, VISCOSITY = "noise", "observations.radius", "forecast_model.viscosity"
 NOISES = [1e-2, 1e-4, 1e-6]  # In the order of each sweep's bases.
@@ -56,16 +56,17 @@ def answer(results: Results) -> Answer:
     radii = [least_radius(sweep) for sweep in sweeps.values()]
     short = ["No.", "In one of the two kinds of time.", "Yes."][sum(r is not None for r in radii)]
     wrong = by_noise(results["low_viscosity"])
+    least_noise = wrong["error"].sel({NOISE: NOISES[-1]})
     floors = [
-        f"{span(wrong['error'].sel({NOISE: NOISES[-1]}).isel({VISCOSITY: i}))} at {share}"
+        f"{span(least_noise.isel({VISCOSITY: i}))} if it is {share} too high"
         for i, share in enumerate(_viscosity_errors(wrong))
     ]
     rows = [
         [
             time,
             f"{radius:g}",
-            *(span(cut["error"].sel({NOISE: noise})) for noise in NOISES),
-            span(slopes(cut).round(2)),
+            *(span_of_errors(cut["error"].sel({NOISE: noise})) for noise in NOISES),
+            "" if cut["diverged"].any() else span(slopes(cut).round(2)),
         ]
         for time, sweep in sweeps.items()
         for radius in sweep[RADIUS].to_numpy()
@@ -76,15 +77,15 @@ def answer(results: Results) -> Answer:
             " ".join([short, *(_in_words(time, sweep) for time, sweep in sweeps.items())]),
             f"Here α² = 25γ², and proportional means a slope of log E against log γ within "
             f"{TOLERANCE} of 1 for every seed. A smaller radius might still lock on after a longer "
-            "time. If the filter's viscosity is too high, E no longer follows the noise down. In "
-            f"discrete time with radius 5 and γ = {NOISES[-1]:g}, it is {', '.join(floors)}.",
+            "time. With a wrong viscosity in the filter, E no longer follows the noise down. In "
+            f"discrete time with radius 5 and γ = {NOISES[-1]:g}, E is {'; '.join(floors)}.",
         ],
         "The paper proves an error of order γ only with every mode observed, and leaves this case "
         "open. Sanz-Alonso and Waniorek (arXiv:2412.14318) prove bounds of this form for a "
         "square-root filter; we have read only their abstract and a summary.",
         Section(
             "",
-            f"The range over {wrong.sizes['seed']} seeds.",
+            f"The table gives the range over {wrong.sizes['seed']} seeds.",
             ["Time", "Radius", *(f"E at γ = {noise:g}" for noise in NOISES), "Slope"],
             rows,
         ),

@@ -66,10 +66,11 @@ def answer(results: Results) -> Answer:
             "modes have no positions; the extended filter would cost 60 times as much; and ES-MDA "
             "cannot fit so long a chaotic record at once.",
         ],
-        "Nothing. The paper's theorems are about its own filter, with every mode observed.",
+        "Nothing is proved. The paper's theorems cover its own filter, with every mode observed.",
         Section(
             "",
-            "The range over the scoring seeds. A spread over error near 1 is right. The cost is "
+            "The table gives the range over the scoring seeds. A spread over error near 1 is "
+            "right. The spread is that of the members, which α² does not widen. The cost is "
             "processor time, over that of the paper's filter.",
             ["Figure", "Method", "Setting", "E", "Spread / error", "Blow-ups", "Cost"],
             rows,

@@ -53,9 +53,9 @@ def answer(results: Results) -> Answer:
             f"{runs.attrs['spin_up']:g}, is then cut down to its leading singular directions, and "
             f"runs for {end:g} more. It is locked on while its relative error is below {LOST}γ.",
         ],
-        "Nothing here, and a still slower loss would not be seen. Takeda and Miyoshi (Nonlinear "
-        "Processes in Geophysics 33, 2026, 335-346) propose one member more than the positive "
-        "exponents as the least for a square-root filter after such a spin-up.",
+        "Nothing is proved here, and a still slower loss would not be seen. Takeda and Miyoshi "
+        "(Nonlinear Processes in Geophysics 33, 2026, 335-346) propose that after such a spin-up a "
+        "square-root filter needs one member more than there are positive exponents.",
         Section(
             "",
             f"The ranges are over {runs.sizes['seed']} seeds, and times count from the cut.",
