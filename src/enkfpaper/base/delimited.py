@@ -103,9 +103,8 @@ def _join_quoted_lines(lines: list[str]) -> None:
             later = range(first + 1, min(first + SAMPLE, len(lines)))
             last = next((i for i in later if lines[i].count('"') % 2), None)
             if last and re.match(r'([^"]|"")*" *($|[,;|\t])', lines[last]):
-                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (
-                    last - first
-                )
+                joined = " ".join(lines[first : last + 1])
+                lines[first : last + 1] = [joined] + [""] * (last - first)
 
 
 def _header_among_comments(

@@ -79,7 +79,8 @@ def describe(settings: Mapping[str, Any]) -> str:
         parts.append(_size("σ", settings["model_noise"]))
     if "model_covariance" in settings:
         parts.append("full Q")
-    parts.append(_short(method["name"]) + " with another model" * ("forecast_model" in settings))
+    name = _short(method["name"])
+    parts.append(f"{name} with another model" if "forecast_model" in settings else name)
     if "members" in method:
         parts.append(f"K = {method['members']}")
     if method["name"] == "letkf":

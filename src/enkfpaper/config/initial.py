@@ -58,7 +58,7 @@ class Initial(Settings):
         return len(self.centre) if self.centre else None
 
     def law(self, model: Model) -> InitialLaw:
-        """The model's law with these settings applied, as (d,) vectors."""
+        """The model's distribution with these settings applied, as (d,) vectors."""
         given = {
             key: as_sizes(value, model.dimension, f"initial.{key}")
             for key in InitialLaw._fields

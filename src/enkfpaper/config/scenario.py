@@ -101,7 +101,7 @@ class Scenario:
 
         def once(key: str, make: Callable[..., Any], block: Tree) -> Any:
             if (same := (key, *block, *map(id, block.values()), *context)) not in known:
-                with within(f"{key}." * bool(key)):
+                with within(f"{key}." if key else ""):
                     known[same] = make(**block), block  # The block keeps its values' ids in use.
             return known[same][0]
 
@@ -245,7 +245,7 @@ class Scenario:
         inputs: Inputs | None = None,
         analyses: int = 0,
     ) -> Problem:
-        """What the filter is told, given the (d,) initial law of the state.
+        """What the filter is told, given the (d,) initial distribution of the state.
 
         The number of `analyses`, if it is known, bears only on whether h is compiled.
         """
@@ -330,7 +330,7 @@ class Scenario:
         return {key: everything[key] for key in keys} | {"initial": initial}
 
     def observation_settings(self) -> Tree:
-        """Only what the observations and the filter's initial law depend on."""
+        """Only what the observations and the filter's initial distribution depend on."""
         block = self.observations.dump()
         block.pop("outlier_threshold", None)
         if self.observations.continuous:

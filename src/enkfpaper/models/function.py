@@ -81,8 +81,10 @@ class FunctionModel(SizedModel):
             "integrator": "kind: map" if option(self, "kind") == "map" else None,
             "rtol": None if is_adaptive else "a fixed step",
             "atol": None if is_adaptive else "a fixed step",
-            "compile": "solve_ivp" if is_adaptive else "vectorized" * option(self, "vectorized"),
+            "compile": "vectorized" if option(self, "vectorized") else None,
         }
+        if is_adaptive:
+            idle["compile"] = "solve_ivp"
         for key, reason in idle.items():
             if reason and (value := option(self, key)) not in (False, _default(key)):
                 raise ValueError(f"{key} = {value} has no meaning with {reason}; remove it")

@@ -51,7 +51,7 @@ def check_dimension(model: Model) -> None:
 
 
 def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bounds | None) -> None:
-    """`centre` and `std` are the (d,) initial law, and `steps` the most that one forecast takes."""
+    """`centre` and `std` are (d,), at time 0. `steps` is the most that one forecast takes."""
     if is_ours(type(model)):
         return
     name, d = type(model).__name__, len(centre)

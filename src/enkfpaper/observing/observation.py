@@ -55,7 +55,7 @@ class Observation(_Fields):
         return states if len(self.components) == states.shape[-1] else self.of(states)
 
     def linearised(self, state: Array, spread: Array) -> Selection | Dense:
-        """The derivative of `of` at a (d,) state, whose components have these deviations."""
+        """The derivative of `of` at a (d,) state that has these standard deviations."""
         return Selection(self.components, 1.0, len(state))
 
     def tangent(self, state: Array, spread: Array, rows: Array) -> Array:

@@ -27,7 +27,7 @@ class Operator(ABC):
 
     @abstractmethod
     def derivative(self, state: Array, spread: Array) -> Array:
-        """The (p, d) Jacobian at a state, whose components have these deviations."""
+        """The (p, d) Jacobian at a state, whose components have these standard deviations."""
 
     def for_run(self, workload: Workload) -> Self:
         """The one that a filter uses."""

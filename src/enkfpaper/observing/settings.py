@@ -79,7 +79,7 @@ class Observations(FunctionSettings):
         )
 
     def observation_model(self, given: Surroundings, centre: Array, std: Array) -> ObservationModel:
-        """`centre` and `std` are the (d,) initial law, near which a user's function is tried."""
+        """`centre` and `std` are (d,), at time 0. A user's function is tried near there."""
         model = given.model
         for key in ("components", "matrix", "stations"):
             if getattr(self, key) is not None and self.operator == "full":

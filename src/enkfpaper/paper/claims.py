@@ -108,10 +108,9 @@ class Claims:
         held = list(verdicts.values()).count(REPRODUCED)
         count = f"all {held}" if held == len(verdicts) > 1 else f"{held} of the {len(verdicts)}"
         text = f"With {listed(sizes)} members, {count} figures"
-        text += (
-            " that were run" * (len(verdicts) < len(FIGURES))
-            + f" {'is' if held == 1 else 'are'} reproduced."
-        )
+        if len(verdicts) < len(FIGURES):
+            text += " that were run"
+        text += " is reproduced." if held == 1 else " are reproduced."
         for verdict, (one, several) in WORDS.items():
             if numbers := [number for number, found in verdicts.items() if found == verdict]:
                 text += (
@@ -121,7 +120,7 @@ class Claims:
                 )
         repeated = [FIGURES[name].number for name in self.settings if self.on(name)[0].note]
         rests = f"The figures other than {listed(repeated)} rest" if repeated else "Each rests"
-        return [text + f" {rests} on one seed." * (len(repeated) < len(verdicts))]
+        return [f"{text} {rests} on one seed." if len(repeated) < len(verdicts) else text]
 
     def _on_the_theory(self) -> list[str]:
         run = [claim for claim in self.rows if not claim.figure and claim.verdict != NOT_RUN]
@@ -134,12 +133,11 @@ class Claims:
             if claim.verdict == verdict
         ]
         if held := [claim for claim in run if claim.verdict == REPRODUCED]:
-            text = f"{'The other ' * bool(sentences)}{len(held)} checks of the theory hold"
+            count = f"The other {len(held)}" if sentences else len(held)
+            text = f"{count} checks of the theory hold"
             if any(claim.id == "counterexample.corrected" for claim in held):
                 text += ", Theorem 4.2 among them once the dimension d replaces the ensemble size K"
-            loose = sum(bool(claim.note) for claim in held)
-            sentences.append(
-                f"{text}."
-                + f" Of those, {loose} are bounds too loose to have caught a fault." * bool(loose)
-            )
+            if loose := sum(bool(claim.note) for claim in held):
+                text += f". Of those, {loose} are bounds too loose to have caught a fault"
+            sentences.append(f"{text}.")
         return sentences

@@ -87,7 +87,7 @@ def judge_seeds(
     for same in zip(*each or [judge(name, None, None)], strict=True):
         measured = "; ".join(claim.measurement for claim in same)
         verdict = across_seeds(claim.verdict for claim in same)
-        note = f"over {len(same)} seeds" * (len(same) > 1)
+        note = f"over {len(same)} seeds" if len(same) > 1 else ""
         merged.append(replace(same[0], measurement=measured, verdict=verdict, note=note))
     return merged
 

@@ -72,7 +72,7 @@ def claims_markdown(claims: Claims) -> str:
 
 def _verdict(claim: Claim) -> tuple[str, str]:
     text = "; ".join(filter(None, [claim.measurement, claim.note]))
-    criterion = f" ({claim.criterion})" * bool(claim.figure)
+    criterion = f" ({claim.criterion})" if claim.figure else ""
     return in_words(claim.verdict), f"{claim.statement}{criterion}: {text}."
 
 
@@ -135,7 +135,7 @@ def claims_html(
     return html_page(
         TITLE,
         PAPER,
-        [*claims.answer(), *[SCOPE] * bool(claims.settings)],
+        [*claims.answer(), SCOPE] if claims.settings else claims.answer(),
         parts,
         [*_tables(claims), times],
     )

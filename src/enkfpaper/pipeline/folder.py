@@ -80,7 +80,7 @@ class Folder:
     def sweep_title(self, name: str) -> str:
         sweep = self.sweep(name)
         varied = [key for key, values in sweep.axes.items() if len(values) > 1]
-        return sweep.title or name + f": varying {', '.join(varied)}" * bool(varied)
+        return sweep.title or (f"{name}: varying {', '.join(varied)}" if varied else name)
 
     def error_range(self, name: str) -> tuple[float, ...]:
         """A fixed one for the paper's flow, so that no figure depends on the others' runs."""
@@ -144,7 +144,8 @@ class Folder:
         return "discrete_low_inflated" if "discrete_low_inflated" in flows else "".join(flows[:1])
 
     def figure_files(self) -> list[str]:
-        summaries = ["overview"] * bool(self.in_overview) + ["vorticity"] * bool(self.in_vorticity)
+        shown = {"overview": self.in_overview, "vorticity": self.in_vorticity}
+        summaries = [name for name, scenarios in shown.items() if scenarios]
         learning = [name for name in self.scenarios if self.scenario(name).estimate]
         return self._pictures("figures", self.scenarios + summaries) + self._pictures(
             "parameters", learning

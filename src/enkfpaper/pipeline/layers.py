@@ -34,7 +34,8 @@ def config_layers(workflow: Any, config: Mapping[str, Any]) -> list[Mapping[str,
     known: Any = {}
     for file in map(Path, workflow.configfiles[len(given.configfiles) :]):
         known = _merged(known, yaml.safe_load(file.read_bytes()) or {})
-        files += [file] * (not given.replace_workflow_config and not file.samefile(base))
+        if not given.replace_workflow_config and not file.samefile(base):
+            files.append(file)
     try:
         changes = _changes(_merged(known, given.overwrite_config), config)
     except KeyError:  # A `module` with a config of its own.

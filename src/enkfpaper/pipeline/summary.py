@@ -15,7 +15,7 @@ MOST_LINES = 6  # Of warnings, or of errors.
 
 def _first(lines: list[str]) -> list[str]:
     rest = len(lines) - MOST_LINES
-    return lines[:MOST_LINES] + [f"... and {rest} more, in the logs"] * (rest > 0)
+    return [*lines[:MOST_LINES], f"... and {rest} more, in the logs"] if rest > 0 else lines
 
 
 def errors_since(began: float, logs: list[Path]) -> list[str]:
@@ -28,7 +28,8 @@ def _verdicts(path: Path) -> list[str]:
     claims = [Claim(**row) for row in json.loads(path.read_text("utf-8"))["claims"]]
     counts = Counter(claim.verdict_in_words for claim in claims)
     listed = ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common())
-    return [f"Claims in {path.parent}: {listed}."] * (set(counts) != {NOT_RUN})
+    listed = listed.replace("depends", "depending")  # So that it can follow any count.
+    return [f"Claims in {path.parent}: {listed}."] if set(counts) != {NOT_RUN} else []
 
 
 def _is_predicted(message: str, scenario: str) -> bool:

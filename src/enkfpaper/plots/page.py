@@ -95,6 +95,7 @@ def html_page(
     ]
     for heading, cards in parts.items():
         blocks += [_tagged("h2", [heading]), *map(_card, cards)] if cards else []
-    blocks += [_tagged("h2", ["The detail"])] * bool(details)
+    if details:
+        blocks.append(_tagged("h2", ["The detail"]))
     blocks += [f"<details>{_tagged('summary', [s.title])}{_table(s)}</details>" for s in details]
     return "\n".join([*blocks, "</main></html>\n"])

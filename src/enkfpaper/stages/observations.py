@@ -1,4 +1,4 @@
-"""All that a filter may know: the observations and its initial law."""
+"""All that a filter may know: the observations and its initial distribution."""
 
 from typing import Any
 

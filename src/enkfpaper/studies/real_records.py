@@ -31,14 +31,14 @@ NILE = {
 }
 NILE_BAND_IN_1980 = [495.87, 1100.87]  # The 5% and 95% quantiles of a measurement.
 NILE_MEMBERS, NILE_SEEDS, NILE_LIMIT = 5000, 16, 4  # The last in standard errors, for 7 numbers.
-# The mean and deviation of posteriordb's reference MCMC.
+# The mean and standard deviation of posteriordb's reference MCMC.
 LYNX_HARE = {
     "alpha": (0.547, 0.063),
     "beta": (0.0277, 0.0042),
     "gamma": (0.800, 0.089),
     "delta": (0.0241, 0.0035),
 }
-LYNX_SEEDS, LYNX_LIMIT = 5, 2  # The limit is in the reference's deviations.
+LYNX_SEEDS, LYNX_LIMIT = 5, 2  # The limit is in the reference's standard deviations.
 
 Runs = Mapping[str, Sequence["xr.Dataset"]]
 

@@ -88,7 +88,7 @@ def _heat_map(axes: Axes, sweep: xr.Dataset, along: str, across: str, norm: Norm
     axes.imshow(median, origin="lower", aspect="auto", cmap="cividis", norm=norm)
     for (row, column), value in np.ndenumerate(median):
         text = f"{value:.2g}" if sweep.attrs["score"] == "error" else f"{value:.1f}"
-        lines = [text] * int(median.size <= 100 and np.isfinite(value))
+        lines = [text] if median.size <= 100 and np.isfinite(value) else []
         for mark, culprit, counts in failures:
             if count := counts[row, column]:
                 lines.append(f"{culprit} blew\nup in {count}" if median.shape[1] <= 8 else mark)
@@ -117,7 +117,8 @@ def draw_sweep(title: str, sweep: xr.Dataset, plot: str, band: tuple[float, floa
         for index in itertools.product(*(range(sweep.sizes[axis]) for axis in rest))
     ]
     seeds = sweep.sizes["seed"]
-    heading = title + f"\nMedian{' and range' * (plot == 'lines')} over {seeds} seeds" * (seeds > 1)
+    shown = "Median and range" if plot == "lines" else "Median"
+    heading = f"{title}\n{shown} over {seeds} seeds" if seeds > 1 else title
     figure = style.new_figure(heading, height=1.4 + 2.8 * -(-len(cuts) // 2))
     row = style.panels(figure, len(cuts), 2, sharey=plot == "lines")
     errors = sweep["error"].to_numpy()

@@ -147,7 +147,10 @@ class Clock(NamedTuple):
 
 def _date(origin: float | str, form: str | None) -> tuple[np.datetime64, np.timedelta64 | None]:
     """And its offset from UTC. A number is a year, or a date such as 20240131."""
-    text = origin if isinstance(origin, str) else f"{origin:.0f}" + "-01" * (origin < 1e4)
+    if isinstance(origin, str):
+        text = origin
+    else:
+        text = f"{origin:.0f}-01" if origin < 1e4 else f"{origin:.0f}"
     with within(f"observations.time_origin = {origin}: "):
         iso = re.match(r"\d{4}(-|\d{4}$)", text)
         try:
@@ -223,7 +226,7 @@ def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:
     if isinstance(origin, str) and unit:  # The numbers count from that date.
         start, offset = _date(origin, settings.date_format)
         return times / scale, Clock(raw.time_name, start, unit, _in_seconds(offset))
-    name = raw.time_name + f" ({units})" * (bool(stated) and units not in raw.time_name)
+    name = f"{raw.time_name} ({units})" if stated and units not in raw.time_name else raw.time_name
     return (clock := Clock(name, origin or 0.0, scale)).model_time(times), clock
 
 

@@ -146,11 +146,11 @@ def _order(
     """For each of the operator's values, its column. Labels in the file come before position."""
     operator, count = observation_model.operator, raw.values.shape[1]
     if count != operator.size:
+        names = f" ({brief(raw.names)})" if raw.names else ""
         raise ConfigError(
-            f"it has {count} values at each time{f' ({brief(raw.names)})' * bool(raw.names)}, but "
-            "the "
-            f"operator {settings.kind} observes {operator.size}; choose with observations.columns, "
-            "or list the observed ones as observations.components"
+            f"it has {count} values at each time{names}, but the operator {settings.kind} observes "
+            f"{operator.size}; choose with observations.columns, or list the observed ones as "
+            "observations.components"
         )
     labels = raw.components
     if not isinstance(operator, Components):

@@ -48,7 +48,7 @@ def judge_bound(
     claim = Claim(
         name, statement, f"{subject} stays under the bound", bound[-1] / values[-1], text, verdict
     )
-    note = f"too loose to catch {wrong}" * bool((control[1:] <= bound).all())
+    note = f"too loose to catch {wrong}" if (control[1:] <= bound).all() else ""
     return replace(claim, looseness=claim.measured, note=note)
 
 
