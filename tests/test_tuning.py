@@ -151,6 +151,44 @@ def test_a_rough_likelihood_does_not_pass_for_a_sharp_one(seed):
     assert 0.6 < found.errors[0] < 1.7
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_jumps_far_higher_than_the_peak_do_not_give_a_tiny_standard_error(seed):
+    def likelihood(x):
+        return -((x[0] - 2) ** 2) / 2 + 30 * default_rng([seed, abs(hash(float(x[0])))]).normal()
+
+    found = search.maximise(likelihood, np.array([[-50.0, 50]]))
+    assert found.roughness > 1 and found.errors[0] > 1
+
+
+@pytest.mark.parametrize(("lower_by", "rivalled"), [(1, [0]), (30, [])])
+def test_a_second_smooth_hill_is_no_roughness(lower_by, rivalled):
+    def likelihood(x):
+        return np.logaddexp(-((x[0] - 1) ** 2) / 2, -((x[0] - 25) ** 2) / 32 - lower_by)
+
+    found = search.maximise(likelihood, np.array([[-99.0, 99]]))
+    assert found.errors == pytest.approx([1], rel=1e-3)
+    assert (found.roughness, found.rivalled) == (0, rivalled)
+
+
+@pytest.mark.filterwarnings("ignore:tune found signs of another maximum")
+@pytest.mark.parametrize("start", [0.05, 0.2, 0.5, 1])
+def test_a_decay_rate_has_the_standard_error_of_its_curvature_from_any_start(start):
+    def decay(t, y, rate=start):  # One coarse Runge-Kutta step decays alike at 0.26 and near 2.6.
+        return -rate * y
+
+    def run(changes, **more):
+        given = {"model_noise": 0.5, "initial": {"centre": [10], "member_std": 1}}
+        given |= {"observations": {"noise": 1}, "filter": {"name": "ekf"}}
+        data = pd.DataFrame({"time": range(20), "y": 10 * np.exp(-0.25 * np.arange(20))})
+        return assimilate(data, model={"name": decay, "dt": 1} | changes, **given, **more)
+
+    found = run({}, tune=["model.rate"])
+    rates = found["tuned_value"].item() + np.array([-1e-3, 0, 1e-3])
+    heights = [run({"rate": rate})["log_likelihood"].sum().item() for rate in rates]
+    assert found["tuned_std"].item() == pytest.approx(1e-3 / (-np.diff(heights, 2)[0]) ** 0.5, 0.01)
+    assert "rough" not in found.attrs["tuning_doubts"]
+
+
 def test_one_smooth_spike_among_many_does_not_give_the_standard_error():
     def likelihood(x):
         return -((x[0] - 2) ** 2) / 2 + 2 * math.sin(300 * x[0]) + math.sin(437 * x[0])

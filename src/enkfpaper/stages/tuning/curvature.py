@@ -18,6 +18,7 @@ LogLikelihood = Callable[[Array], float]  # Of an (n,) point; -inf where the fil
 DROP = 2.0  # Of a quadratic log-likelihood, two standard errors from its maximum.
 MOST_PROBES = 26
 FAR_BELOW = 200.0  # A drop beyond which the shape has no bearing.
+SCANNED, MOST_TURNS = 24, 4  # Points in a scan, and the turns that a few smooth hills give it.
 
 
 class Side(NamedTuple):
@@ -59,10 +60,12 @@ def ladder(
 ) -> list[Side]:
     """From `first` outwards, until it is far below its maximum or the range ends."""
     top, rungs = likelihood(centre), [first]
+    # Beside a lucky spike the first rung is tiny, and the ladder must still span the whole hill.
+    factor = max(1.6, (100 / first.distance) ** (1 / MOST_PROBES))
     while rungs[-1].distance < room and len(rungs) < MOST_PROBES:
         if rungs[-1].drop > FAR_BELOW + 10 * largest_rise(rungs):
             break
-        distance = min(room, 1.6 * rungs[-1].distance)
+        distance = min(room, factor * rungs[-1].distance)
         if (drop := top - likelihood(centre + distance * direction)) == math.inf:
             break
         rungs.append(Side(distance, drop))
@@ -73,6 +76,33 @@ def largest_rise(rungs: list[Side]) -> float:
     """Going outwards. It is 0 for a single hill, and shows a peak that is one spike among many."""
     drops = np.array([rung.drop for rung in rungs])
     return float((np.maximum.accumulate(drops) - drops).max())
+
+
+class Terrain(NamedTuple):
+    """What lies beyond the maximum's own slope, in one direction."""
+
+    jumps: float = 0.0  # The height of the jumps, if it is rough.
+    next_top: float = math.inf  # How far below the maximum another smooth hill comes, at most.
+
+
+def terrain(
+    likelihood: LogLikelihood, centre: Array, direction: Array, rungs: list[Side]
+) -> Terrain:
+    """Where the ladder rises, a closer scan tells jumps from another hill."""
+    if (rise := largest_rise(rungs)) == 0:
+        return Terrain()
+    drops = np.array([rung.drop for rung in rungs])
+    peak = int(np.argmax(np.maximum.accumulate(drops) - drops))
+    trough = int(np.argmax(drops[:peak]))
+    near, far = rungs[trough].distance, rungs[min(peak + 1, len(rungs) - 1)].distance
+    # Uneven steps, since even ones can make a fast oscillation look slow.
+    shares = np.sort(np.arange(SCANNED) * (math.sqrt(5) - 1) / 2 % 1)
+    scan = np.array([likelihood(centre + (near + s * (far - near)) * direction) for s in shares])
+    scan = scan[np.isfinite(scan)]
+    turns = np.count_nonzero(np.diff(np.diff(scan) > 0))
+    if turns > MOST_TURNS or len(scan) < SCANNED / 2:
+        return Terrain(jumps=rise)
+    return Terrain(next_top=min(drops[peak], likelihood(centre) - scan[np.argmin(scan) :].max()))
 
 
 def reach(rungs: list[Side], drop: float) -> float:

@@ -93,7 +93,13 @@ def _doubts(optimum: Optimum, values: dict[Tunable, float]) -> Iterator[str]:
         yield (
             f"tune found a rough likelihood, which jumps by about {optimum.roughness:.2g} between "
             "nearby values, so the optimum and its standard errors are approximate; it comes from "
-            "chaos, resampling or several maxima, and more members lessen the first two"
+            "chaos or resampling, which more members lessen, or from many maxima"
+        )
+    if optimum.rivalled:
+        names = " and ".join(settings[index].name for index in optimum.rivalled)
+        yield (
+            f"tune found signs of another maximum along {names}, and the standard errors describe "
+            "only this one; try other starting values, or look at a sweep"
         )
     unknown = set(np.flatnonzero(np.isnan(optimum.errors))) - optimum.at_boundary.keys()
     if unknown and optimum.has_converged:

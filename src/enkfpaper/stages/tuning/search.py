@@ -13,10 +13,10 @@ from enkfpaper.stages.tuning.curvature import (
     Quadratic,
     Side,
     ladder,
-    largest_rise,
     quadratic,
     reach,
     side,
+    terrain,
 )
 
 ROUNDS = 4  # Of the simplex search. Each starts afresh from the best point so far.
@@ -24,6 +24,7 @@ TRIALS_PER_NUMBER = 150  # In one round.
 NEGLIGIBLE = 0.01  # As a change in the log-likelihood.
 NARROW = 1 / 128  # The stencil for a smooth likelihood, as a share of the wide one.
 FLAT = 1e-4  # The least information in a direction, as a share of that along the axes.
+RIVAL = 10.0  # Another hill that comes this near the maximum is worth a warning.
 
 
 class Optimum(NamedTuple):
@@ -33,6 +34,7 @@ class Optimum(NamedTuple):
     at_boundary: dict[int, int]  # For these axes: -1 at the low end, and 1 at the high one.
     flat: list[int]  # Axes that the data do not determine, alone or together.
     roughness: float  # 0 if the likelihood is smooth.
+    rivalled: list[int]  # Axes along which there is another maximum, nearly as high.
 
 
 class _Best:
@@ -87,6 +89,7 @@ def _simplex_search(best: _Best, limits: Array) -> bool:
 
 def _inspected(likelihood: LogLikelihood, point: Array, limits: Array) -> Optimum:
     errors, at_boundary, flat, ladders = np.full(len(point), np.nan), {}, [], {}
+    rise, rivalled = 0.0, []
     for i, axis in enumerate(np.eye(len(point))):
         ways = [(-axis, point[i] - limits[i, 0]), (axis, limits[i, 1] - point[i])]
         low, high = (side(likelihood, point, *way) for way in ways)
@@ -99,12 +102,19 @@ def _inspected(likelihood: LogLikelihood, point: Array, limits: Array) -> Optimu
                 ladder(likelihood, point, *ways[0], low),
                 ladder(likelihood, point, *ways[1], high),
             ]
+            for direction, rungs in zip((-axis, axis), ladders[i], strict=True):
+                beyond = terrain(likelihood, point, direction, rungs)
+                rise = max(rise, beyond.jumps)
+                if beyond.next_top < RIVAL and i not in rivalled:
+                    rivalled.append(i)
     point, roughness = _with_idle_axes_reset(likelihood, point, flat), 0.0
     if ladders:
-        point, errors[list(ladders)], roughness = _refined(likelihood, point, ladders)
+        point, errors[list(ladders)], roughness = _refined(likelihood, point, ladders, rise)
     errors[flat] = np.inf
     undetermined = np.flatnonzero(np.isinf(errors)).tolist()
-    return Optimum(point, errors, True, at_boundary, undetermined, roughness)
+    return Optimum(
+        point, errors, True, at_boundary, undetermined, roughness, [] if roughness else rivalled
+    )
 
 
 def _with_idle_axes_reset(likelihood: LogLikelihood, point: Array, flat: list[int]) -> Array:
@@ -123,11 +133,13 @@ def _is_smooth(fit: Quadratic) -> bool:
 
 
 def _refined(
-    likelihood: LogLikelihood, point: Array, ladders: dict[int, list[list[Side]]]
+    likelihood: LogLikelihood, point: Array, ladders: dict[int, list[list[Side]]], rise: float
 ) -> tuple[Array, Array, float]:
-    """The point, the errors along the axes that have `ladders`, and the roughness."""
+    """The point, the errors along the axes that have `ladders`, and the roughness.
+
+    `rise` is the height of the jumps that the ladders found.
+    """
     axes = np.eye(len(point))[list(ladders)]
-    rise = max(largest_rise(rungs) for both in ladders.values() for rungs in both)
     if rise <= NEGLIGIBLE:
         lengths = NARROW * np.array([min(r[0].distance for r in both) for both in ladders.values()])
         fit = quadratic(likelihood, point, arms := axes * lengths[:, None])
