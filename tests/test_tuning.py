@@ -334,17 +334,19 @@ PROGRAM |= {"settings": {"rho": 1, "other": 2}}
         ({"name": "lorenz63"}, "forecast_model.rho", "model.rho", True, False),
         ({"name": "lorenz63"}, "model.rho", "model.sigma", False, False),
         (PROGRAM, "model.rho", "model.settings.rho", False, True),
+        (PROGRAM, "model.settings.rho", "model.rho", False, True),
+        (PROGRAM, "model.rho", "forecast_model.rho", True, True),
         (PROGRAM, "model.rho", "model.settings.other", False, False),
     ],
 )
 def test_a_sweep_fixes_what_it_varies_under_any_of_its_names(
     model, tuned, varied, has_truth, is_fixed, tmp_path
 ):
-    base = {"model": model, "tune": [tuned], "duration": 2, "observations": {"noise": 1}}
+    base = {"model": model, "tune": [tuned], "duration": 20, "observations": {"noise": 1}}
     if not has_truth:
         (tmp_path / "data.csv").write_text("time,x\n1,1\n2,2\n")
         seen = {"file": str(tmp_path / "data.csv"), "operator": "components", "components": [0]}
         base["observations"] |= seen
-    sweep = resolve_sweep(SweepSettings(base="a", vary={varied: [3, 4]}), {"a": base})
+    sweep = resolve_sweep(SweepSettings(base="a", vary={varied: ["3", "4"]}), {"a": base})
     assert [not point.tune for point in sweep.points] == [is_fixed] * 2
     assert sweep.axes[varied] == [3, 4]

@@ -73,11 +73,14 @@ def _without_other_form(old: Tree, new: Tree) -> Tree:
 
 
 def _with_inherited_settings(old: Tree, new: Tree, model: Tree) -> Tree:
-    """A program's `settings` are its constants, so they too are overridden one by one."""
+    """A program's `settings` are overridden one by one, and like a function's by a bare name."""
+    known, changes = old.get("settings"), new.get("settings", {})
     is_program = str((model | old | new).get("name")).lower() == "command"
-    if is_program and all(isinstance(block.get("settings"), Mapping) for block in (old, new)):
-        return new | {"settings": {**old["settings"], **new["settings"]}}
-    return new
+    if not (is_program and isinstance(known, Mapping) and isinstance(changes, Mapping)):
+        return new
+    bare = {key: value for key, value in new.items() if key in known}
+    rest = {key: value for key, value in new.items() if key not in known}
+    return rest | {"settings": {**known, **changes, **bare}}
 
 
 def override(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> Tree:

@@ -82,6 +82,12 @@ def _varied(settings: SweepSettings) -> dict[str, list[Any]]:
     return varied
 
 
+def _label(point: Scenario, key: str, given: Any) -> Any:
+    known = dict(flatten(point.settings(whole=True)))
+    of_a_program = key.replace("model.", "model.settings.")
+    return known.get(key, known.get(of_a_program, given))
+
+
 def resolve_sweep(settings: SweepSettings, scenarios: Mapping[str, Tree]) -> Sweep:
     """`scenarios` holds the unresolved settings of those that can serve as a base."""
     bases = [settings.base] if isinstance(settings.base, str) else settings.base
@@ -116,10 +122,7 @@ def resolve_sweep(settings: SweepSettings, scenarios: Mapping[str, Tree]) -> Swe
     stride = len(points) // len(bases)
     for key, values in varied.items():  # Label the axes with the values as the schema read them.
         stride //= len(values)
-        axes[key] = [
-            dict(flatten(points[i * stride].settings(whole=True))).get(key, values[i])
-            for i in range(len(values))
-        ]
+        axes[key] = [_label(points[i * stride], key, value) for i, value in enumerate(values)]
     for key, labels in axes.items():
         if len(set(map(str, labels))) < len(labels):
             raise ConfigError(f"{key} = {labels}: a value is there twice; keep one")
