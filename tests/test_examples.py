@@ -299,6 +299,9 @@ def test_tuned_values_are_in_the_runs_file_and_on_the_page(example):
     sweep = open_result(folder / "results/sweeps/starts.nc")
     far, best = sweep["log_likelihood"].values.ravel()  # The profile, with the other one tuned.
     assert far < best - 5 and best == pytest.approx(-639.711707, abs=1e-6)
+    tuned = sweep["tuned_value"].sel(setting="observations.noise", model_noise=38.261)
+    assert tuned.item() == pytest.approx(122.904, abs=1e-3)
+    assert "| 122.9 |" in (folder / "results/sweeps/starts.md").read_text()
     assert not folder.planned()
 
 

@@ -13,6 +13,7 @@ from enkfpaper.stages.scores import error_name, late_mean, second_half
 from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, TURNS_ON_THE_SEED, across_seeds, in_words
 
 MEANS = ("relative_error", "member_relative_error", "rmse", "spread", "smoothed_rmse")
+TUNED = ("tuned_value", "tuned_std")
 # A run in a few numbers, with the values that they have if the filter blew up.
 NUMBERS: dict[str, Any] = {
     **dict.fromkeys(["error", *MEANS, "member_square_error"], math.nan),
@@ -46,6 +47,9 @@ def summarise(scores: xr.Dataset) -> dict[str, Any]:
         numbers["member_square_error"] = float(np.square(first * truth).mean())
         if np.isfinite(scores["largest_norm"]).all() and truth.any():
             numbers["norm_ratio"] = float(members.max() / truth.max())
+    for name in TUNED:
+        if name in scores:
+            numbers[name] = scores[name].to_series().to_dict()
     return numbers | {"truth": scores.attrs["truth"]}
 
 
@@ -66,6 +70,11 @@ def gather(axes: Mapping[str, list[Any]], runs: Sequence[Mapping[str, Any]]) -> 
         {name: (list(axes), np.reshape(values, shape)) for name, values in columns.items()},
         coordinates,
     )
+    if tuned := list(dict.fromkeys(key for run in runs for key in run.get(TUNED[0], ()))):
+        sweep.coords["setting"] = tuned
+        for name in TUNED:
+            found = [[run.get(name, {}).get(key, math.nan) for key in tuned] for run in runs]
+            sweep[name] = [*axes, "setting"], np.reshape(found, [*shape, len(tuned)])
     sweep.attrs["same_data"] = int(len(set(columns["truth"]) - {""}) <= 1)
     sweep["error"].attrs["long_name"] = "E: the relative error over the second half of the run"
     return sweep.squeeze("scenario") if len(axes["scenario"]) == 1 else sweep
@@ -106,6 +115,14 @@ def best_point(sweep: xr.Dataset) -> dict[str, Any] | None:
     return {str(axis): sweep[axis][i].item() for axis, i in zip(medians.dims, index, strict=True)}
 
 
+def _tuned_cells(cell: xr.Dataset) -> list[str]:
+    """The median over the seeds of each setting that was tuned."""
+    if "tuned_value" not in cell:
+        return []
+    medians = over_seeds(cell["tuned_value"])[0].to_numpy()
+    return [f"{value:.4g}" if np.isfinite(value) else "" for value in medians]
+
+
 def summary(sweep: xr.Dataset) -> Section:
     name, best, rows = score_of(sweep), best_point(sweep), []
     failures = {"diverged": "Filter blew up"}
@@ -122,7 +139,8 @@ def summary(sweep: xr.Dataset) -> Section:
             last += f": it {in_words(TURNS_ON_THE_SEED)}"
         if name != "error" and len(found):
             last = f"{float(cell['innovation_ratio'].median()):.2f}"
-        rows.append([*labels, *levels, *(int(cell[key].sum()) for key in failures), last])
+        counts = [int(cell[key].sum()) for key in failures]
+        rows.append([*labels, *levels, *counts, last, *_tuned_cells(cell)])
     measure, extra = "E", "The figure's claims hold"
     text = f"Seeds: {', '.join(map(str, sweep['seed'].to_numpy()))}."
     if name != "error":
@@ -133,4 +151,6 @@ def summary(sweep: xr.Dataset) -> Section:
         where = ", ".join(f"{key} = {value}" for key, value in best.items())
         text += f" The best point, by the median {measure}, is {where}."
     columns = [*varied(sweep), f"Median {measure}", "Lowest", "Highest", *failures.values(), extra]
+    if "tuned_value" in sweep:
+        columns += [f"Tuned {key}" for key in sweep["setting"].to_numpy()]
     return Section("", text, columns, rows)
