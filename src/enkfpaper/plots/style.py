@@ -1,6 +1,7 @@
 """The look that all figures share."""
 
 import io
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -21,6 +22,7 @@ PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#777777"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black", GREY)
 DASHES = ("-", "--", "-.", ":")
 WIDTH = 7.2  # Inches: two columns of a journal.
+GLUE = "\N{NO-BREAK SPACE}"  # It keeps a value on the line of its name.
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 STYLE: dict[Any, Any] = {
@@ -55,8 +57,9 @@ def new_figure(title: str, height: float, width: float = WIDTH) -> Figure:
     mpl.rcdefaults()  # A matplotlibrc must not change the figures.
     mpl.rcParams.update(STYLE)
     figure = ShowingFigure(figsize=(width, height), dpi=100, layout="constrained")
-    lines = [part for line in title.splitlines() for part in textwrap.wrap(line, int(12 * width))]
-    figure.suptitle("\n".join(lines))
+    glued = re.sub(r" [=±] |(?<=\bseed) ", lambda match: match[0].replace(" ", GLUE), title)
+    lines = [part for line in glued.splitlines() for part in textwrap.wrap(line, int(12 * width))]
+    figure.suptitle("\n".join(lines).replace(GLUE, " "))
     return figure
 
 
