@@ -31,6 +31,7 @@ def measure(values):
             "observations": {"file": path, "time_unit": "hours", "noise": 1},
             "filter": {"members": 10},
         }
+        assimilate(frame[:10], **settings | {"duration": None})  # Imports stay out of the times.
         ticks = [time.process_time()]
         for work in (lambda: user_data(resolve(settings)), lambda: assimilate(path, **settings)):
             work()

@@ -29,7 +29,7 @@ REFUSES = {
     "model_noise": "model noise",
     "outlier_threshold": "`outlier_threshold`",
     "stepping": "`resume`, `OnlineFilter`",
-    "moved_members": "members that you move yourself",
+    "moved_members": "assigning `OnlineFilter.members`, `model=None`",
     "outside_model": "`model=None`",
     "program": "a program as the model",
     "max_failed": "`max_failed`",
@@ -46,7 +46,7 @@ def row(key, field):
             for name, sign in BOUNDS.items()
             if hasattr(bound, name)
         ]
-    default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
+    default = "none" if field.is_required() else f"`{json.dumps(field.default)}`"
     return f"| `{key}` | {default} | {', '.join(allowed)} | {field.description} |".replace('"', "")
 
 
@@ -70,8 +70,11 @@ def page():
     kinds |= {"`estimate`": Prior}
     kinds |= {"`sweeps`": SweepSettings, "`theory`": Theory}
     head = (
-        "# Config reference\n\nGenerated from the schema by `docs/reference.py`. "
-        "[The workflow](workflow.md#how-settings-combine) says how the keys combine.\n"
+        "# Config reference\n\nThis page lists every key of a config, which are also the keywords "
+        "of the Python functions. `docs/reference.py` generates it from the code. "
+        "[The workflow](workflow.md#how-settings-combine) says how the keys combine, and "
+        "[the notation](method.md#notation) explains the symbols. You must give a key whose "
+        "default is none, unless its row says otherwise.\n"
     )
     return "\n".join([head, *(section(title, kind) for title, kind in kinds.items())])
 

@@ -113,9 +113,9 @@ def test_an_answer_says_whether_it_rests_on_a_blow_up(sweeps):
         found = results(sweeps, lambda point: errors.get(point.get("filter.members"), 1))
         return asking.answer("without_inflation", found).measured
 
-    assert answer({32: None})[0].startswith("No firm answer: 6 of its 18 runs blew up")
+    assert answer({32: None})[0].startswith("No firm answer: 6 of the 18 runs blew up")
     assert answer({256: None})[0].startswith("No. With 128")
-    assert answer({256: None})[-1].endswith("does not depend on them.")
+    assert answer({256: None})[-1].endswith("the same if they had been accurate.")
 
 
 def test_an_answer_that_depends_on_the_seed_says_so(sweeps):
@@ -131,8 +131,8 @@ def test_the_least_radius_has_a_slope_near_one_on_every_seed(sweeps):
         return 7 * (noise_of(point) or 1) ** (0.95 if is_steep else 0.85)
 
     text = asking.answer("low_modes", results(sweeps, error)).measured[0]
-    assert "from the radius 4 on (44 of 960 components), and not at 3" in text
-    assert "the slope is 0.95," in text
+    assert "reach the radius 4 (44 of 960 components). The slope is then 0.95," in text
+    assert "not proportional at the radius 3" in text
 
 
 def test_a_cell_says_how_many_of_its_runs_blew_up(sweeps):

@@ -22,7 +22,7 @@ class Run(Settings):
         default=20,
         gt=0,
         description="T: a multiple of `observations.every` × `model.dt`. With your own data, null "
-        "means to their end, and is the default beside `horizon` or `initial.resume`.",
+        "means to their end, and is the default with `horizon` or `initial.resume`.",
     )
     horizon: float = optional(0, "Forecast this far beyond the last observation.", ge=0)
     model_noise: Sizes = optional(
@@ -48,7 +48,7 @@ class Run(Settings):
         0, "The share of the members that may fail in one forecast, and be redrawn.", ge=0, lt=1
     )
     workers: int = optional(
-        1, "Members of a program or a slow function at once. It changes no result.", ge=1, le=1024
+        1, "How many members of a program or slow function run at once.", ge=1, le=1024
     )
 
 

@@ -28,19 +28,30 @@ def _run(value: Any) -> str | InMemory:
 
 
 class Initial(Settings):
-    """The distributions at time 0. Null means the model's own; a `_std` may be a list."""
+    """The distributions at time 0. Null means the model's default; a `_std` may be a list."""
 
-    centre: list[float] | None = Field(default=None, description="The mean of the truth's start.")
-    truth_std: Sizes | None = Field(default=None, description="The truth about the centre.")
+    centre: list[float] | None = Field(
+        default=None,
+        description="The mean of the initial state: that of the filter with your own data, "
+        "and otherwise that from which the truth is drawn.",
+    )
+    truth_std: Sizes | None = Field(
+        default=None, description="The standard deviation of the truth about `centre`."
+    )
     spin_up: int = Field(
         default=0, ge=0, le=10**7, description="Steps that the truth takes before time 0."
     )
     guess: Literal["near_truth", "centre"] = Field(
         default="near_truth",
-        description="m_0. With `centre`, or with no truth, members are drawn like the truth.",
+        description="The filter's initial mean m_0: drawn near the truth, or `centre` itself. "
+        "With `centre`, as with your own data, `member_std` defaults to `truth_std`.",
     )
-    guess_std: Sizes | None = Field(default=None, description="m_0 about the truth.")
-    member_std: Sizes | None = Field(default=None, description="The members about m_0.")
+    guess_std: Sizes | None = Field(
+        default=None, description="The standard deviation of m_0 about the truth."
+    )
+    member_std: Sizes | None = Field(
+        default=None, description="The standard deviation of the members about m_0."
+    )
     member_factor: float = optional(1, "Multiplies the members' anomalies.", ge=0)
     covariance: LargeMatrix | None = optional(
         None, "The members' full covariance, in place of `member_std`. `guess` is then `centre`."

@@ -104,7 +104,7 @@ class Filter(Settings):
 class EnsembleSettings(Filter):
     supports: ClassVar[tuple[str, ...]] = ("multiplicative_inflation",)
 
-    members: int = Field(default=32, ge=2, description="K.")
+    members: int = Field(default=32, ge=2, description="The ensemble size K.")
     covariance_divisor: Literal["K", "K-1"] = Field(
         default="K", description="What the sum in the empirical covariance is divided by."
     )

@@ -83,7 +83,8 @@ class EnsembleFilter(EnsembleSettings):
         Parameters
         ----------
         state : numpy.ndarray
-            The forecast, with the shape (members, dimension).
+            The forecast ensemble, with the shape (members, dimension). The arguments are passed
+            by position, so you may name them as you like.
         observation : Observation
             The values of this time, with their noise and their operator.
         rng : numpy.random.Generator

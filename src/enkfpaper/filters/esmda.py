@@ -77,7 +77,7 @@ class MultipleAssimilation(EnsembleSettings):
     assumption: ClassVar = "A perfect model, whose whole run depends mildly on its start"
     expense: ClassVar = "K × (`iterations` + 1) model runs"
 
-    members: int = Field(default=200, ge=2, description="K.")
+    members: int = Field(default=200, ge=2, description="The ensemble size K.")
     covariance_divisor: Divisor = UNBIASED
     iterations: int = Field(default=4, ge=1, description="How often the data are assimilated.")
     square_root: bool = Field(default=True, description=SQUARE_ROOT)

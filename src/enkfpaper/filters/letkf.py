@@ -24,12 +24,12 @@ class LETKF(KalmanEnsembleSettings):
     """The ETKF at each place by itself, with the observations weighted down by their distance."""
 
     assumption: ClassVar = "Gaussian errors, which are unrelated far apart"
-    expense: ClassVar = "K model runs, and an analysis for each place"
+    expense: ClassVar = "K model runs, and an analysis for each grid point"
 
     lag: Lag = LAG
     half_width: float = Field(
         gt=0,
-        description="Of Gaspari and Cohn's taper, in the model's distance. It ends at twice this.",
+        description="The half-width of the Gaspari-Cohn taper, in the model's units of distance.",
     )
 
     def check_problem(self, problem: Problem) -> None:

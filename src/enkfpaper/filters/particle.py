@@ -25,10 +25,10 @@ class Particle(EnsembleSettings):
 
     supports: ClassVar = ("log_density",)
     lacks: ClassVar = ("outside_model",)  # Resampling would reorder members that the user holds.
-    assumption: ClassVar = "Nothing of the distributions, but few observed directions"
+    assumption: ClassVar = "Any distributions, but observations of a low dimension"
     expense: ClassVar = "K model runs, with K in the hundreds or thousands"
 
-    members: int = Field(default=1000, ge=2, description="K.")
+    members: int = Field(default=1000, ge=2, description="The ensemble size K.")
     covariance_divisor: Divisor = UNBIASED
     resample_below: float = Field(
         default=0.3,

@@ -121,7 +121,7 @@ class Model(Settings):
         return rk4(partial(tendency_of, self), ensemble, steps, self.dt, time)
 
     def advance(
-        self, state: ArrayLike, steps: int = 1, threads: int = 1, time: float = 0.0
+        self, state: "ArrayLike", steps: int = 1, threads: int = 1, time: float = 0.0
     ) -> Array:
         """Step one state or an ensemble.
 
@@ -172,7 +172,7 @@ class Model(Settings):
         chosen = np.linspace(0, self.dimension - 1, min(4, self.dimension)).round().astype(int)
         return {int(index): f"component {index}" for index in chosen}
 
-    def _as_states(self, state: ArrayLike) -> Array:
+    def _as_states(self, state: "ArrayLike") -> Array:
         values = np.asarray(state)
         if values.ndim not in (1, 2) or values.shape[-1] != self.dimension:
             raise ConfigError(

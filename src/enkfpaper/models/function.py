@@ -35,7 +35,7 @@ from enkfpaper.models.stepping import Varying
 class SizedModel(Model):
     """One whose state is described by its settings."""
 
-    size: int = Field(ge=1, description="The length of y.")
+    size: int = Field(ge=1, description="The length of y, unless `names` or `initial` tells it.")
     names: list[str] | None = optional(None, "The components' names, for figures.")
     positions: Any = optional(None, "For `letkf`: where each component lies.")
     periods: Any = optional(None, "For `letkf`: the lengths after which positions wrap round.")

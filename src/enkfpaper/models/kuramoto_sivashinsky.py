@@ -17,7 +17,9 @@ class KuramotoSivashinsky(Model):
 
     dt: float = Field(default=0.5, gt=0, description="Time step.")
     size: int = Field(default=128, ge=8, description="The number of points.")
-    length: float = Field(default=32 * np.pi, gt=0, description="Of the circle; by default 32π.")
+    length: float = Field(
+        default=32 * np.pi, gt=0, description="The circumference; by default 32π."
+    )
 
     @property
     def dimension(self) -> int:

@@ -94,7 +94,7 @@ class NavierStokes(Model):
     def dimension(self) -> int:
         return (self.grid - 1) ** 2 - 1
 
-    def from_vorticity(self, field: ArrayLike) -> Array:
+    def from_vorticity(self, field: "ArrayLike") -> Array:
         """The state whose vorticity at x = (i1, i2) * 2 / grid is field[..., i1, i2].
 
         The field's mean and its Nyquist modes have no place in a state, and are dropped.
@@ -106,7 +106,7 @@ class NavierStokes(Model):
             )
         return self._modes.from_vorticity(values)
 
-    def to_vorticity(self, state: ArrayLike) -> Array:
+    def to_vorticity(self, state: "ArrayLike") -> Array:
         """d(u2)/dx1 - d(u1)/dx2 on the grid, for one state or an ensemble."""
         return self._modes.to_vorticity(self._as_states(state))
 

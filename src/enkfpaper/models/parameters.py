@@ -24,12 +24,12 @@ class Prior(Settings):
 
     # The filter holds a normal variable, of which the setting is a function.
 
-    mean: float | None = optional(None, "Of the normal distribution.")
+    mean: float | None = optional(None, "The mean of a normal prior.")
     std: float | None = optional(None, "Its standard deviation.", gt=0)
-    median: float | None = optional(None, "Of the log-normal distribution.", gt=0)
+    median: float | None = optional(None, "The median of a log-normal prior.", gt=0)
     log_std: float | None = optional(None, "The standard deviation of its logarithm.", gt=0)
-    low: float | None = optional(None, "Of the uniform distribution, within which it stays.")
-    high: float | None = optional(None, "Its other end.")
+    low: float | None = optional(None, "The lower end of a uniform prior, within which it stays.")
+    high: float | None = optional(None, "Its upper end.")
 
     @model_validator(mode="after")
     def _is_one_distribution(self) -> Self:

@@ -45,7 +45,9 @@ class Observations(FunctionSettings):
         description="H: `full`, `low` (abs(m) < `radius`), `high` (the rest), `components`, "
         "`matrix`, `stations`, `none`, or your h(y) or h(t, y) as `file.py:function`.",
     )
-    radius: float = Field(default=5, ge=0, description="The ring's radius, abs(k_λ).")
+    radius: float = Field(
+        default=5, ge=0, description="The wavenumber that parts `low` from `high`."
+    )
     components: list[NonNegativeInt] | None = Field(
         default=None, description="For `components`: indices from 0; twice for two sensors."
     )

@@ -18,10 +18,20 @@ def twin_experiment(**settings: Any) -> "xr.Dataset":
     Parameters
     ----------
     **settings
-        A scenario's keys, as in config.yaml: `model`, `observations`, `filter`, `initial`,
-        `duration`, `seed` and the others in docs/reference.md. The defaults are the paper's. Where
-        a config takes ``file.py:name``, this also takes the function, class or instance itself.
-        `executor` may be a `concurrent.futures.Executor`, which then runs the members.
+        A scenario's keys, as in config.yaml. The defaults are the paper's. These are the main
+        ones, and docs/reference.md has them all:
+
+        - `model`, `model_noise`: the dynamics, as in ``{"name": my_function, "dt": 0.1}``.
+        - `initial`: the distribution at time 0, as in ``{"centre": [1, 0], "member_std": 0.5}``.
+        - `observations`: the operator and the noise, as in ``{"every": 10, "noise": 0.1}``.
+        - `filter`: the method, as in ``{"name": "etkf", "members": 20}``.
+        - `duration`, `horizon`: how long to filter, and how much further to forecast.
+        - `estimate`: the priors of any parameters that the filter is to learn.
+        - `tune`: the names of any settings to fit by maximum likelihood.
+        - `seed`: the root of all random numbers.
+        - `executor`: a `concurrent.futures.Executor`, which then runs the members.
+
+        Where a config takes ``file.py:name``, this also takes the function, class or instance.
 
     Returns
     -------
@@ -79,7 +89,9 @@ def assimilate(data: Any, **settings: Any) -> "xr.Dataset":
         The path of a CSV, .xlsx or netCDF file, or the data themselves. A table has a column
         `time` and a column for each sensor; docs/data.md has the other layouts.
     **settings
-        As for `twin_experiment`. With no `duration`, the run ends with the data.
+        As for `twin_experiment`: above all `model`, `model_noise`, `initial`, `observations` and
+        `filter`, and perhaps `estimate`, `tune` and `horizon`. The filter starts from
+        `initial.centre`. With no `duration`, the run ends with the data.
 
     Returns
     -------

@@ -90,7 +90,9 @@ class OnlineFilter:
         self._has_unread_noise = is_noisy and later.step > self._time.step
         self._time, self._lent = later, None
 
-    def update(self, values: ArrayLike, noise: ArrayLike | None = None, **inputs: float) -> None:
+    def update(
+        self, values: "ArrayLike", noise: "ArrayLike | None" = None, **inputs: float
+    ) -> None:
         """Assimilate measurements of the present time. A further call adds more of them.
 
         Parameters
@@ -196,7 +198,7 @@ class OnlineFilter:
         return self._lent
 
     @members.setter
-    def members(self, members: ArrayLike) -> None:
+    def members(self, members: "ArrayLike") -> None:
         from enkfpaper.stages.online_input import as_members
 
         self._lent, count = None, len(self._stepper.method.state.members)

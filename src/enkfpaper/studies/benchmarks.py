@@ -142,7 +142,7 @@ BENCHMARKS = {
         median=(0.3236, 0.0041),
     ),
     "lorenz63_particle_100": Benchmark(
-        "Lorenz '63, particles (100), jitter 2.4, below 0.3",
+        "Lorenz '63, particles (100), jitter 2.4, resampled below 0.3",
         LORENZ63 | _particles(100, 2.4, 0.3),
         0.3839,
         0.0029,
@@ -150,7 +150,7 @@ BENCHMARKS = {
         median=(0.3828, 0.0047),
     ),
     "lorenz63_particle_800": Benchmark(
-        "Lorenz '63, particles (800), jitter 0.9, below 0.2",
+        "Lorenz '63, particles (800), jitter 0.9, resampled below 0.2",
         LORENZ63 | _particles(800, 0.9, 0.2),
         0.2777,
         0.0033,

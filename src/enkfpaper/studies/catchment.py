@@ -134,10 +134,10 @@ def calibration(run: "xr.Dataset", runs: Mapping[str, Sequence["xr.Dataset"]]) -
     ]
     return Section(
         "The catchment calibrated",
-        f"The RMSE in l/s of the model alone, at the mean parameters from ES-MDA, over "
-        f"{len(whole)} seeds. The fit to all four years has {with_hindsight:.2f} in the last two. "
-        "The errors are correlated in time, and ES-MDA takes them as independent, so its spread "
-        "is too small.",
+        f"The table gives the RMSE in l/s of the model alone, at the mean parameters from ES-MDA, "
+        f"over {len(whole)} seeds. For comparison, the fit to all four years has an RMSE of "
+        f"{with_hindsight:.2f} in 2015 and 2016. The errors are correlated in time, and ES-MDA "
+        "takes them as independent, so its spread is too small.",
         ["Calibration", "Reference", "Ours", "Verdict"],
         rows,
     )

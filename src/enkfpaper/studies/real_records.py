@@ -88,7 +88,7 @@ def _nile_tuned(scores: "xr.Dataset") -> list[list[str]]:
         found = value, std / value
         rows.append(
             [
-                f"{name}, tuned from ten times off; and its logarithm's standard error",
+                f"{name}, tuned from a start ten times off; and its logarithm's standard error",
                 "{:.3f}; {:.3f}".format(*expected),
                 "{:.3f}; {:.3f}".format(*found),
                 verdict_of(np.abs(np.subtract(found, expected)).max() <= 0.001),

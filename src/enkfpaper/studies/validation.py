@@ -62,11 +62,12 @@ def against_dapper(runs: Mapping[str, Sequence["xr.Dataset"]]) -> Section:
             rows.append(_row("The same: the median", ours, benchmark.median, benchmark.seeds))
     return Section(
         "Against DAPPER",
-        f"The time-mean RMSE with its standard error, over {SEEDS} seeds of ours and as many of "
-        "DAPPER's as the brackets say. A seed that loses the truth spoils a mean, so some rows "
-        f"also have the median. Reproduced: they are at most {LIMIT} standard errors of their "
-        f"difference apart. Inconclusive: they are, but our standard error is over {LIMIT} times "
-        f"DAPPER's, or that is over {VAGUE:.0%} of its value.",
+        f"The table gives the time-mean RMSE with its standard error, over {SEEDS} seeds of ours "
+        "and as many of DAPPER's as the brackets say. A seed that loses the truth spoils a mean, "
+        "so some settings also have a row for the median. A row is reproduced if the two values "
+        f"differ by at most {LIMIT} standard errors of their difference. It is inconclusive if "
+        f"they agree only within wide errors: our standard error is over {LIMIT} times DAPPER's, "
+        f"or DAPPER's is over {VAGUE:.0%} of its RMSE.",
         [
             "Setting (members, inflation)",
             "DAPPER 1.7.1",

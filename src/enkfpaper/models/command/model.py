@@ -69,7 +69,7 @@ class Command(SizedModel):
     settings: Annotated[dict[str, Any], BeforeValidator(_values)] = Field(
         default={}, description="Values for further placeholders. Numbers can be estimated."
     )
-    format: Format = Field(default="text", description="Of the two state files.")
+    format: Format = Field(default="text", description="The format of the two state files.")
     timeout: float | None = Field(default=None, gt=0, description="The most seconds for one call.")
     files: Texts = optional([], "Further files or folders that it reads, linked into its folder.")
     scratch: str | None = optional(

@@ -57,7 +57,9 @@ class DataSettings(Settings):
         optional([], "Numbers or words that mean no value, beyond blanks, NaN, NA and the like.")
     )
     transform: Literal["log"] | None = optional(None, "Assimilate the values' logarithms.")
-    decimal: Literal["point", "comma"] | None = optional(None, "If 1,234 could be read either way.")
+    decimal: Literal["point", "comma"] | None = optional(
+        None, "The decimal mark, if 1,234 could be read either way."
+    )
     time_column: str | Names = optional(
         "time", "The column or coordinate of the times; or those of the year, month, day and so on."
     )

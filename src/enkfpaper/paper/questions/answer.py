@@ -21,7 +21,7 @@ Results = Mapping[str, xr.Dataset]  # The sweeps, and the other kinds of runs, b
 
 
 class Answer(NamedTuple):
-    measured: list[str]  # The first sentence is the answer in short.
+    measured: list[str]  # Paragraphs, of which the first is the answer in short.
     proved: str
     table: Section
     claims: tuple[Claim, ...] = ()

@@ -44,18 +44,18 @@ def answer(name: str, results: Results) -> Answer:
     lost = sum(int(results[key]["diverged"].sum()) for key in used)
     if not lost or question.is_about_blow_ups:
         return found
-    count = f"{lost} of its {sum(results[key]['diverged'].size for key in used)} runs blew up"
+    count = f"{lost} of the {sum(results[key]['diverged'].size for key in used)} runs blew up"
     exact = {key: results[key].assign(error=results[key]["error"].fillna(0)) for key in used}
     if any(results[key]["diverged"].all() for key in used):
         measured = [f"No answer: {count}."]
     elif ask({**results, **exact}).gist != found.gist:
         measured = [
             f"No firm answer: {count}, and it would change if they had been accurate.",
-            "Counting them as lost:",
+            "If they count as inaccurate, the answer is as follows.",
             *found.measured,
         ]
     else:
-        note = f"{count.capitalize()}, and the answer does not depend on them."
+        note = f"{count}. The answer would be the same if they had been accurate."
         return found._replace(measured=[*found.measured, note])
     claims = tuple(replace(claim, verdict=INCONCLUSIVE) for claim in found.claims)
     return found._replace(measured=measured, claims=claims)

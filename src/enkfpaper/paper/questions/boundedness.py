@@ -48,8 +48,9 @@ def answer(results: Results) -> Answer:
         [
             text,
             f"With adaptive inflation, {adaptive[0]} of {seeds} blow up at dt = {steps[0]:g}, and "
-            f"{adaptive[-1]} at dt = {steps[-1]:g}. There the median RMSE is {errors[0]:.1f}, or "
-            f"{errors[1]:.1f} with α² as well; the climate's own standard deviation is "
+            f"{adaptive[-1]} at dt = {steps[-1]:g}. At that finer step the median RMSE is "
+            f"{errors[0]:.1f}, or {errors[1]:.1f} with additive inflation as well. The standard "
+            "deviation of the model's climate is "
             f"{settings_of(five)['first_run']['initial']['truth_std']:g}.",
         ],
         "With everything observed, the error grows at most exponentially (Theorem 4.1), and is "

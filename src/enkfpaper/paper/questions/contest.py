@@ -44,7 +44,7 @@ ENTRANTS = {
     "etkf": Entrant("ETKF", _ensemble("etkf"), FACTOR, (1.3, 1.6, 2)),
     "rtps": Entrant("ETKF with RTPS", _ensemble("etkf"), "rtps", (0.7, 0.8, 0.9)),
     "enkf_n": Entrant("EnKF-N", _ensemble("enkf_n")),
-    "ienks": Entrant("iEnKS, 2 iterations", _ensemble("ienks", iterations=2), FACTOR, (1.4, 2)),
+    "ienks": Entrant("iEnKS (2 iterations)", _ensemble("ienks", iterations=2), FACTOR, (1.4, 2)),
     "particle": Entrant("Particle filter", _ensemble("particle")),
 }
 

@@ -36,15 +36,18 @@ def _rtps_and_enkf_n(results: Results) -> xr.Dataset:
 def _by_setting(results: Results) -> dict[tuple[int, str], xr.Dataset]:
     """By the number of members and the kind of inflation."""
     runs = {}
-    kinds = (("high_additive", ADDED, "α² = "), ("high_multiplicative", FACTOR, "the ETKF × "))
+    kinds = (
+        ("high_additive", ADDED, "EnKF with α² = "),
+        ("high_multiplicative", FACTOR, "ETKF with multiplicative inflation "),
+    )
     for name, key, sign in kinds:
         for size, value in product(*(results[name][k].values.tolist() for k in (MEMBERS, key))):
             runs[size, f"{sign}{value:g}"] = results[name].sel({MEMBERS: size, key: value})
     newer = _rtps_and_enkf_n(results)
     size = settings_of(results["high_rtps"])["first_run"]["filter"]["members"]
     for kind, end in product(*(newer[k].values.tolist() for k in ("kind", DURATION))):
-        title = kind if kind == "EnKF-N" else f"RTPS {kind}"
-        runs[size, f"{title} up to T = {end:g}"] = newer.sel({"kind": kind, DURATION: end})
+        title = kind if kind == "EnKF-N" else f"ETKF with RTPS {kind}"
+        runs[size, f"{title}, run to T = {end:g}"] = newer.sel({"kind": kind, DURATION: end})
     return runs
 
 
@@ -57,8 +60,8 @@ def answer(results: Results) -> Answer:
         best = min(own, key=lambda kind: own[kind]["error"].fillna(np.inf).mean().item())
         errors = own[best]["error"]
         sentences.append(
-            f"With {size} members, {yes_or_no(claims[-1], 'No', 'Yes').lower()}. The best is "
-            f"{best}, with E = {span(errors)}, which is accurate for "
+            f"With {size} members, {yes_or_no(claims[-1], 'No', 'Yes').lower()}. The lowest E "
+            f"is {span(errors)}, from the {best}. That is accurate for "
             f"{(errors <= ACCURATE).sum().item()} of {errors.size} seeds."
         )
     rows = [
@@ -68,14 +71,15 @@ def answer(results: Results) -> Answer:
     return Answer(
         [
             " ".join(sentences),
-            "Runs end at T = 20 unless stated. Larger ensembles are another matter, which the "
-            "target large_ensemble tests.",
+            "Runs end at T = 20 unless stated. Relaxation to the prior spread (RTPS) and the "
+            "EnKF-N were tried with the paper's ensemble size only. The target large_ensemble "
+            "tests far larger ensembles.",
         ],
-        "Nothing is proved, as the paper's theorems need every mode observed.",
+        "Nothing is, as the paper's theorems need every mode observed.",
         Section(
             "",
             f"The table gives the range of E over {errors.size} seeds.",
-            ["Members", "Inflation", "E", "Blow-ups"],
+            ["Members", "Method", "E", "Blow-ups"],
             rows,
         ),
         tuple(claims),

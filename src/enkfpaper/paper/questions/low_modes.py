@@ -39,11 +39,15 @@ def _in_words(time: str, sweep: xr.Dataset) -> str:
         return f"In {time} time, E is proportional to γ at none of the radii."
     cut, radii = sweep.sel({RADIUS: radius}), sweep[RADIUS].to_numpy()
     observed = (NavierStokes().wavenumbers() < radius).sum()
-    below = f", and not at {radii[radii < radius].max():g}" if radius > radii.min() else ""
+    below = (
+        f" It is not proportional at the radius {radii[radii < radius].max():g}."
+        if radius > radii.min()
+        else ""
+    )
     return (
-        f"In {time} time, E is proportional to γ from the radius {radius:g} on ({observed} of "
-        f"{NavierStokes().dimension} components){below}. At that radius the slope is "
-        f"{span(slopes(cut), 3)}, and E is {span(cut['error'] / cut[NOISE])} times γ."
+        f"In {time} time, E is proportional to γ once the observed modes reach the radius "
+        f"{radius:g} ({observed} of {NavierStokes().dimension} components). The slope is then "
+        f"{span(slopes(cut), 3)}, and E is {span(cut['error'] / cut[NOISE])} times γ.{below}"
     )
 
 
@@ -58,7 +62,7 @@ def answer(results: Results) -> Answer:
     wrong = by_noise(results["low_viscosity"])
     least_noise = wrong["error"].sel({NOISE: NOISES[-1]})
     floors = [
-        f"{span(least_noise.isel({VISCOSITY: i}))} if it is {share} too high"
+        f"{span(least_noise.isel({VISCOSITY: i}))} if the viscosity is {share} too high"
         for i, share in enumerate(_viscosity_errors(wrong))
     ]
     rows = [
@@ -75,10 +79,12 @@ def answer(results: Results) -> Answer:
     return Answer(
         [
             " ".join([short, *(_in_words(time, sweep) for time, sweep in sweeps.items())]),
-            f"Here α² = 25γ², and proportional means a slope of log E against log γ within "
-            f"{TOLERANCE} of 1 for every seed. A smaller radius might still lock on after a longer "
-            "time. With a wrong viscosity in the filter, E no longer follows the noise down. In "
-            f"discrete time with radius 5 and γ = {NOISES[-1]:g}, E is {'; '.join(floors)}.",
+            f"Proportional means that the slope of log E against log γ is within {TOLERANCE} of 1 "
+            "for every seed. A smaller radius might still do after a longer time. The inflation is "
+            "α² = 25γ² throughout, as in Figure 4. That is ten times what Figure 8 has at the same "
+            "noise, so the errors in continuous time differ from that figure's.",
+            "With a wrong viscosity in the filter, E no longer follows the noise down. In discrete "
+            f"time with the radius 5 and γ = {NOISES[-1]:g}, E is {'; '.join(floors)}.",
         ],
         "The paper proves an error of order γ only with every mode observed, and leaves this case "
         "open. Sanz-Alonso and Waniorek (arXiv:2412.14318) prove bounds of this form for a "

@@ -37,7 +37,7 @@ def answer(results: Results) -> Answer:
             "Enough means that the filter has found the truth by the middle of the run, from the "
             "paper's initial ensemble.",
         ],
-        "Nothing is proved here.",
+        "The paper has no result on the size of the ensemble.",
         error_table(sweep, MEMBERS, FACTOR, "Members", labels),
         gist=least,
     )

@@ -32,11 +32,12 @@ def _in_words(scenario: str, runs: xr.Dataset) -> str:
     if (name := best_entrant(runs)) is None:
         return f"{lead}, every method blew up."
     best, paper, tuned = (runs.sel(entrant=key) for key in (name, "paper", "enkf"))
-    return (
-        f"{lead}, the lowest mean E is that of {ENTRANTS[name].title.replace('The', 'the')}, "
-        f"with {span(best['error'])}. The paper's filter has {span(paper['error'])}, or "
-        f"{span(tuned['error'])} when it is tuned."
-    )
+    text = f"{lead}, the paper's filter has E = {span(paper['error'])}."
+    text += f" Tuned, it has {span(tuned['error'])}."
+    if name in ("paper", "enkf"):
+        return f"{text} No other method has a lower mean."
+    title = ENTRANTS[name].title
+    return f"{text} The method with the lowest mean is the {title}, with {span(best['error'])}."
 
 
 def answer(results: Results) -> Answer:
@@ -62,16 +63,17 @@ def answer(results: Results) -> Answer:
             " ".join(_in_words(scenario, cut) for scenario, cut in cuts.items()),
             f"Each method has 32 members. Its one setting is chosen on {len(TUNING_SEEDS)} seeds "
             f"from two to four values, and it is scored on {contest.sizes['seed']} others. So few "
-            "seeds cannot rank methods whose ranges overlap. The LETKF does not apply, as Fourier "
-            "modes have no positions; the extended filter would cost 60 times as much; and ES-MDA "
-            "cannot fit so long a chaotic record at once.",
+            "seeds can tune a method for the worse, and cannot rank methods whose ranges overlap. "
+            "The LETKF does not apply, as Fourier modes have no positions. The extended filter "
+            "would cost 60 times as much, and ES-MDA cannot fit so long a chaotic record at once.",
         ],
-        "Nothing is proved. The paper's theorems cover its own filter, with every mode observed.",
+        "The paper's theorems cover only its own filter, with every mode observed.",
         Section(
             "",
             "The table gives the range over the scoring seeds. A spread over error near 1 is "
-            "right. The spread is that of the members, which α² does not widen. The cost is "
-            "processor time, over that of the paper's filter.",
+            "right, and 0 means that the ensemble has collapsed. The spread is that of the "
+            "members, which α² does not widen. A setting such as × 2 is multiplicative inflation. "
+            "The cost is the processor time divided by that of the paper's filter.",
             ["Figure", "Method", "Setting", "E", "Spread / error", "Blow-ups", "Cost"],
             rows,
         ),

@@ -28,7 +28,7 @@ def answer(results: Results) -> Answer:
             "A station measures both components of the velocity. Accurate means that "
             f"E ≤ {ACCURATE} for every seed.",
         ],
-        "Nothing is proved, as the paper's theorems need every mode observed.",
+        "Nothing is, as the paper's theorems need every mode observed.",
         error_table(sweep, STATIONS, "scenario", "Stations along a side", FILTER_NAMES),
         gist=needs,
     )

@@ -48,12 +48,14 @@ def answer(results: Results) -> Answer:
     return Answer(
         [
             text,
-            f"An ETKF observes everything with γ = {runs.attrs['noise']:g} and inflation × "
-            f"{runs.attrs['inflation']:g}. It has {runs.attrs['many']} members for a time of "
-            f"{runs.attrs['spin_up']:g}, is then cut down to its leading singular directions, and "
-            f"runs for {end:g} more. It is locked on while its relative error is below {LOST}γ.",
+            f"An ETKF observes everything with γ = {runs.attrs['noise']:g} and a multiplicative "
+            f"inflation of {runs.attrs['inflation']:g}. It spins up with {runs.attrs['many']} "
+            f"members for a time of {runs.attrs['spin_up']:g}. A truncated SVD of the anomalies "
+            f"then gives a smaller ensemble, which runs for a further {end:g}. Staying locked on "
+            f"means that its relative error never exceeds {LOST}γ. A still slower loss would not "
+            "be seen.",
         ],
-        "Nothing is proved here, and a still slower loss would not be seen. Takeda and Miyoshi "
+        "The paper has no such result. Takeda and Miyoshi "
         "(Nonlinear Processes in Geophysics 33, 2026, 335-346) propose that after such a spin-up a "
         "square-root filter needs one member more than there are positive exponents.",
         Section(

@@ -39,7 +39,8 @@ def answer(results: Results) -> Answer:
     labels = [f"width × {factor:g}" for factor in sweep[WIDTH].to_numpy()]
     return Answer(
         [text, rest],
-        "Theorem 4.1 bounds how fast the error can grow without inflation, not that it must.",
+        "Theorem 4.1 bounds how fast the error can grow without inflation. It does not say that "
+        "the error must grow.",
         error_table(sweep, MEMBERS, WIDTH, "Members", labels),
         (claim,),
         (claim.verdict, members),

@@ -37,7 +37,7 @@ def judge_bound(
     """
     values, bound = measured.values[1:], bound[1:]
     margin = 0 if measured.margin is None else measured.margin[1:]
-    text = f"the error ends at {values[-1]:.3g}, against a bound of {bound[-1]:.3g}"
+    text = f"the squared error ends at {values[-1]:.3g}, against a bound of {bound[-1]:.3g}"
     if not (values - margin <= bound).all():
         verdict = NOT_REPRODUCED
     elif (values + margin > bound).any():

@@ -58,13 +58,15 @@ def questions(sweeps: list[Path], others: list[Path], pictures: list[Path]) -> t
     found = {name: asking.answer(name, results) for name in QUESTIONS}
     cards, sections = [], []
     for (name, answer), picture in zip(found.items(), pictures, strict=True):
-        text = [f"Measured. {' '.join(answer.measured)}", f"Proved. {answer.proved}"]
+        first, *rest = answer.measured
+        text = [f"What we measured. {first}", *rest, f"What is proved. {answer.proved}"]
         verdicts = [
             (claim.verdict_in_words, f"{claim.statement}: {claim.measurement}.")
             for claim in answer.claims
         ]
         cards.append(Card(QUESTIONS[name].text, text, picture, verdicts, answer.table))
-        sections += [Section(QUESTIONS[name].text, text[0]), Section("", text[1]), answer.table]
+        sections += [Section(QUESTIONS[name].text, text[0])]
+        sections += [*(Section("", paragraph) for paragraph in text[1:]), answer.table]
     in_short = [f"{QUESTIONS[name].text} {answer.measured[0]}" for name, answer in found.items()]
     content = {
         "answers": {name: answer.measured for name, answer in found.items()},

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 
 def calibrate(
     function: Callable[..., Any] | Mapping[str, Any],
-    values: ArrayLike,
-    noise: ArrayLike | None = None,
+    values: "ArrayLike",
+    noise: "ArrayLike | None" = None,
     *,
     estimate: Mapping[str, Any],
-    covariance: ArrayLike | None = None,
+    covariance: "ArrayLike | None" = None,
     members: int = 200,
     iterations: int = 4,
     square_root: bool = True,
