@@ -160,6 +160,14 @@ def test_jumps_far_higher_than_the_peak_do_not_give_a_tiny_standard_error(seed):
     assert found.roughness > 1 and found.errors[0] > 1
 
 
+def test_a_plateau_is_no_second_maximum():
+    def likelihood(x):
+        return max(-(x[0] ** 2) / 2, -5 + 1e-12 * abs(x[0]))
+
+    found = search.maximise(likelihood, np.array([[-99.0, 99]]))
+    assert found.errors == pytest.approx([1]) and not found.rivalled
+
+
 @pytest.mark.parametrize(("lower_by", "rivalled"), [(1, [0]), (30, [])])
 def test_a_second_smooth_hill_is_no_roughness(lower_by, rivalled):
     def likelihood(x):

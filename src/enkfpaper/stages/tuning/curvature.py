@@ -16,6 +16,7 @@ from enkfpaper.base.arrays import Array
 LogLikelihood = Callable[[Array], float]  # Of an (n,) point; -inf where the filter fails.
 
 DROP = 2.0  # Of a quadratic log-likelihood, two standard errors from its maximum.
+NEGLIGIBLE = 0.01  # As a change in the log-likelihood.
 MOST_PROBES = 26
 FAR_BELOW = 200.0  # A drop beyond which the shape has no bearing.
 SCANNED, MOST_TURNS = 24, 4  # Points in a scan, and the turns that a few smooth hills give it.
@@ -89,8 +90,8 @@ def terrain(
     likelihood: LogLikelihood, centre: Array, direction: Array, rungs: list[Side]
 ) -> Terrain:
     """Where the ladder rises, a closer scan tells jumps from another hill."""
-    if (rise := largest_rise(rungs)) == 0:
-        return Terrain()
+    if (rise := largest_rise(rungs)) <= NEGLIGIBLE:
+        return Terrain(jumps=rise)
     drops = np.array([rung.drop for rung in rungs])
     peak = int(np.argmax(np.maximum.accumulate(drops) - drops))
     trough = int(np.argmax(drops[:peak]))

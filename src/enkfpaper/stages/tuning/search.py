@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from enkfpaper.base.arrays import Array
 from enkfpaper.stages.tuning.curvature import (
     DROP,
+    NEGLIGIBLE,
     LogLikelihood,
     Quadratic,
     Side,
@@ -21,7 +22,6 @@ from enkfpaper.stages.tuning.curvature import (
 
 ROUNDS = 4  # Of the simplex search. Each starts afresh from the best point so far.
 TRIALS_PER_NUMBER = 150  # In one round.
-NEGLIGIBLE = 0.01  # As a change in the log-likelihood.
 NARROW = 1 / 128  # The stencil for a smooth likelihood, as a share of the wide one.
 FLAT = 1e-4  # The least information in a direction, as a share of that along the axes.
 RIVAL = 10.0  # Another hill that comes this near the maximum is worth a warning.
