@@ -99,6 +99,13 @@ def test_blow_ups_are_drawn_and_counted(plot, values):
     )
 
 
+def test_a_claim_that_holds_for_no_seed_is_not_said_to_depend_on_the_seed():
+    run = summarise(xr.load_dataset(DATA / "format_1/scores.nc"))
+    sweep = with_verdicts(gather({"scenario": ["free_run"], "seed": [0, 1]}, [run, run]))
+    sweep["verdict"] = ("seed", ["inconclusive", "not reproduced"])
+    assert summary(sweep).rows[0][-1] == "0 of 2"
+
+
 @pytest.mark.parametrize(("data", "best"), [("aaaa", {"x": 2}), ("aabb", None)])
 def test_with_no_truth_the_best_point_is_the_likeliest_on_the_same_data(data, best):
     likelihoods = [-9, -7, -5, -6]

@@ -134,8 +134,9 @@ def summary(sweep: xr.Dataset) -> Section:
         found, verdicts = cell[name].dropna("seed").to_numpy(), cell["verdict"].to_numpy()
         levels = [f"{f(found):.3f}" if len(found) else "" for f in (np.median, np.min, np.max)]
         judged = verdicts[verdicts != NOT_RUN]
-        last = f"{np.sum(judged == REPRODUCED)} of {len(judged)}" if len(judged) else ""
-        if len(judged) and across_seeds(judged) == TURNS_ON_THE_SEED:
+        reproduced = np.sum(judged == REPRODUCED)
+        last = f"{reproduced} of {len(judged)}" if len(judged) else ""
+        if reproduced and across_seeds(judged) == TURNS_ON_THE_SEED:
             last += f": it {in_words(TURNS_ON_THE_SEED)}"
         if name != "error" and len(found):
             last = f"{float(cell['innovation_ratio'].median()):.2f}"
