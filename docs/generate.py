@@ -1,6 +1,6 @@
 """Write the docs' tables and pictures from the results: `./run python docs/generate.py`.
 
-It first brings the targets up to date, which from nothing takes over an hour on two cores. Given a
+It first brings the targets up to date, which from nothing takes hours on two cores. Given a
 folder of results, it reads that as it is. What has no results, such as a benchmark's table, stays.
 """
 
