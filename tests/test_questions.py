@@ -118,6 +118,17 @@ def test_an_answer_says_whether_it_rests_on_a_blow_up(sweeps):
     assert answer({256: None})[-1].endswith("the same if they had been accurate.")
 
 
+def test_the_best_setting_does_not_hide_a_lower_error_of_one_seed(sweeps):
+    def error(point):
+        if point.get("filter.rtps") == 0.8 and point["seed"] == 1:
+            return 0.06
+        return 0.4 if point.get("filter.rtps") == 0.9 else 2
+
+    text = asking.answer("high_modes", results(sweeps, error)).measured[0]
+    assert "RTPS 0.9, run to T = 20. Its E is 0.4, which is accurate for 0 of 3" in text
+    assert "each seed's lowest E is 0.06 to 0.4." in text
+
+
 def test_an_answer_that_depends_on_the_seed_says_so(sweeps):
     answer = asking.answer(
         "without_inflation", results(sweeps, lambda point: 1 if point["seed"] else 0.1)

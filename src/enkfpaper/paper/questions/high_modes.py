@@ -60,9 +60,10 @@ def answer(results: Results) -> Answer:
         best = min(own, key=lambda kind: own[kind]["error"].fillna(np.inf).mean().item())
         errors = own[best]["error"]
         sentences.append(
-            f"With {size} members, {yes_or_no(claims[-1], 'No', 'Yes').lower()}. The lowest E "
-            f"is {span(errors)}, from the {best}. That is accurate for "
-            f"{(errors <= ACCURATE).sum().item()} of {errors.size} seeds."
+            f"With {size} members, {yes_or_no(claims[-1], 'No', 'Yes').lower()}. The best on "
+            f"average is the {best}. Its E is {span(errors)}, which is accurate for "
+            f"{(errors <= ACCURATE).sum().item()} of {errors.size} seeds. Over all the settings, "
+            f"{claims[-1].measurement}."
         )
     rows = [
         [size, kind, span(run["error"]), run["diverged"].sum().item()]
