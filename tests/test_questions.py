@@ -129,6 +129,11 @@ def test_the_best_setting_does_not_hide_a_lower_error_of_one_seed(sweeps):
     assert "each seed's lowest E is 0.06 to 0.4." in text
 
 
+def test_the_ranking_draws_no_error_on_the_edge_that_marks_blow_ups(sweeps):
+    figure = asking.figure("ranking", results(sweeps, lambda point: 2.6))
+    assert all(axes.get_xlim()[1] > 3 for axes in figure.axes)
+
+
 def test_an_answer_that_depends_on_the_seed_says_so(sweeps):
     answer = asking.answer(
         "without_inflation", results(sweeps, lambda point: 1 if point["seed"] else 0.1)

@@ -88,6 +88,8 @@ def _mean_error(runs: xr.Dataset) -> float:
 def figure(title: str, results: Results) -> Figure:
     result, row = drawing.panels(title, 3, sharey=True)
     places = np.arange(len(ENTRANTS))[::-1]
+    # The right edge is for the blow-ups, and so no error may lie on it.
+    edge = 2 * max(1, results["contest"]["error"].fillna(0).max().item())
     for axes, scenario in zip(row, SCENARIOS, strict=True):
         errors = results["contest"]["error"].sel(scenario=scenario, entrant=list(ENTRANTS))
         for place, name, own in zip(places, ENTRANTS, errors.to_numpy(), strict=True):
@@ -98,7 +100,7 @@ def figure(title: str, results: Results) -> Figure:
                 axes.plot(1, place, "kx", transform=at_the_edge, clip_on=False, label="blew up")
         label = "inconclusive: {} < E < {}".format(*INCONCLUSIVE_BAND)
         axes.axvspan(*INCONCLUSIVE_BAND, color="0.92", zorder=0, linewidth=0, label=label)
-        style.log_scale(axes, "x", covering=(0.01, 2))
+        style.log_scale(axes, "x", covering=(0.01, edge))
         axes.set(
             xlabel="E, for each seed",
             title=f"Figure {FIGURES[scenario].number}: {OBSERVED[scenario]}",
