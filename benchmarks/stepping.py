@@ -70,7 +70,7 @@ def compare(grid, members, with_peer):
     if with_peer:
         calls["exponax"] = exponax_call(models["fftw"], states)
     seconds = median_seconds(calls, rounds=max(3, 400 // members))
-    row = {"grid": grid, "members": members}
+    row = {"Grid": grid, "Members": members}
     row |= {name: 1e6 * time / (members * STEPS) for name, time in seconds.items()}
     return row | {f"{name} / compiled": row[name] / row["compiled"] for name in list(calls)[1:]}
 
@@ -88,13 +88,13 @@ def advance(members, steps, threads=1):
 def compare_threads(steps, processes):
     """Two processes that share nothing show what this machine's second core can give."""
     calls = {
-        "one": partial(advance, 1024, steps),
-        "two threads": partial(advance, 1024, steps, threads=2),
-        "two processes": lambda: list(processes.map(advance, [512] * 2, [steps] * 2)),
+        "One": partial(advance, 1024, steps),
+        "Two threads": partial(advance, 1024, steps, threads=2),
+        "Two processes": lambda: list(processes.map(advance, [512] * 2, [steps] * 2)),
     }
     seconds = median_seconds(calls, rounds=900 // (steps + 4))
-    ratios = {name: f"{seconds['one'] / seconds[name]:.2f}" for name in list(calls)[1:]}
-    return {"steps per call": steps} | ratios
+    ratios = {name: f"{seconds['One'] / seconds[name]:.2f}" for name in list(calls)[1:]}
+    return {"Steps per call": steps} | ratios
 
 
 if __name__ == "__main__":
