@@ -2,20 +2,21 @@ import json
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
 from workflows import DATA, assert_extends
 
-from enkfpaper import EnkfError, open_result
+from enkfpaper import EnkfError, open_result, to_frame, twin_experiment
 from enkfpaper.base.files import replacing, settings_of
 from enkfpaper.base.stamps import examine, write_provenance
 from enkfpaper.config.consistency import resolve
 from enkfpaper.stages.run import run_filter
 from enkfpaper.stages.scores import score
 
-OLD, SECOND = DATA / "format_1", DATA / "format_1_dccf200"
+OLD, SECOND, THIRD = (DATA / f"format_1{end}" for end in ("", "_dccf200", "_93480cb"))
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("format_1*/*.nc")), ids=lambda path: path.stem)
@@ -29,7 +30,8 @@ def test_released_files_open_whole(path):
             expected = variable[...]
             if " since " in getattr(variable, "units", ""):
                 dates = netCDF4.num2date(expected, variable.units, only_use_cftime_datetimes=False)
-                expected = dates.astype("datetime64[us]")
+                own_clock = np.timedelta64(int(getattr(variable, "utc_offset_seconds", 0)), "s")
+                expected = dates.astype("datetime64[us]") + own_clock
             np.testing.assert_array_equal(dataset[name], expected)
 
 
@@ -50,6 +52,23 @@ def test_the_second_releases_files_still_feed_the_next_stage(name):
     again = run_filter(resolve(settings_of(run)), data)
     xr.testing.assert_allclose(again[list(run.data_vars)], run, rtol=1e-6)
     xr.testing.assert_allclose(score(run, truth), scores, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["smoother", "letkf", "ienks", "particle"])
+def test_the_third_releases_runs_resume_as_they_did(name):
+    then = open_result(THIRD / f"{name}_continued_run.nc")
+    settings = settings_of(then)
+    settings["initial"]["resume"] = THIRD / f"{name}_run.nc"
+    estimates = [key for key in then.data_vars if not key.startswith("restart")]
+    xr.testing.assert_allclose(twin_experiment(**settings)[estimates], then[estimates], rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["run", "experiment"])
+def test_the_third_releases_dates_keep_their_time_zone(kind):
+    given = pd.read_csv(THIRD / "zoned.csv", index_col="time", parse_dates=True)["level"]
+    table = to_frame(open_result(THIRD / f"zoned_{kind}.nc"))
+    assert list(map(str, table.index[:16])) == list(map(str, given.index))
+    assert table["level_measured"].iloc[:16].tolist() == given.tolist()
 
 
 def test_truncated_foreign_and_newer_files_are_named(tmp_path):
