@@ -166,8 +166,8 @@ SINGLE = np.float32(0.1)
 @pytest.mark.parametrize(
     ("f", "reason"),
     [
-        (lambda t, y, n=2: y * 10**-n, "power of an integer"),
-        (lambda t, y, n=8_000_000_000: y / (n * n), "large integers"),
+        (lambda t, y, n=2: y * 10**-n, "power of integers"),
+        (lambda t, y, n=8_000_000_000: y / (n * n), "product or power of integers"),
         (lambda t, y: y * ((y[0] > 0) + (y[1] > 0)), "truth values"),
         (lambda t, y: y + 0 * np.random.normal(), "random numbers"),  # noqa: NPY002
         (lambda t, y: SETTINGS["rate"] * y, "a dict"),
@@ -176,8 +176,8 @@ SINGLE = np.float32(0.1)
         (unset, "never set"),
         (lambda t, y: y * ((y > 0) + (y > 2)), "truth values"),
         (lambda t, y: [round(y[0] / 8, 2), 1.0], "decimal places"),
-        (lambda t, y: y * (SINGLE * 0.3), "float32"),
-        *((f, "in place from a part of itself") for f in (differenced, mirrored, into_itself)),
+        (lambda t, y: y * (SINGLE * 0.3), "where Python gives"),
+        *((f, "where Python gives") for f in (differenced, mirrored, into_itself)),
         (forgiving, "catches exceptions"),
     ],
 )

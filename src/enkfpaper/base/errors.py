@@ -44,6 +44,10 @@ class FileError(EnkfError):
     """A file that cannot be read or written."""
 
 
+class CompiledCodeError(EnkfError):
+    """A user's function that, once compiled, turned out to give other numbers than in Python."""
+
+
 class MemberError(EnkfError):
     """A model or a sensor that failed for one state. Its callers know whose that was."""
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.covariances import std_and_correlation_root, symmetric
-from enkfpaper.base.errors import ConfigError, brief, refuse_unknown_keys, within
+from enkfpaper.base.errors import CompiledCodeError, ConfigError, brief, refuse_unknown_keys, within
 from enkfpaper.base.numbers import Numbers, Rows, as_matrix, as_sizes
 from enkfpaper.base.parallel.pool import Pool
+from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import Registry
 from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.config.blocks import Record, Run
@@ -84,9 +85,10 @@ class Scenario:
     observations: Observations
     record: Record
     max_failed: float
-    # These two have no bearing on a result, so are not among its settings.
+    # These have no bearing on a result, so are not among its settings.
     workers: int
     executor: Any = None
+    may_compile: bool = True
 
     @classmethod
     def build(cls, settings: Mapping[str, Any], built: Built | None = None) -> Self:
@@ -237,6 +239,11 @@ class Scenario:
         vars(other)["pool"] = self.pool
         return other
 
+    def in_python(self, error: CompiledCodeError) -> Self:
+        """For a second attempt, after compiled code has failed a check."""
+        warn(f"{error}. This run was started again in Python, so its result is right")
+        return self.changed(may_compile=False)
+
     def problem(
         self,
         mean: Array | float,
@@ -253,7 +260,7 @@ class Scenario:
         if self.filter.built_in_setting("climatology"):  # Those are the rows of its B.
             rows = 1
         steps = self.steps + self.horizon_steps
-        workload = Workload(rows * self.model_runs, steps)
+        workload = Workload(rows * self.model_runs if self.may_compile else 0, steps)
         per_step = analyses / steps if analyses else 1 / self.observations.every
         observations = self.observation_model
         # Both the analysis and the records apply it.

@@ -56,3 +56,8 @@ class Problem(NamedTuple):
         """A user's h may depend on the time, and on inputs."""
         observations = self.observation_model
         return observations.with_operator(observations.operator.at(step, self.dynamics.inputs))
+
+    def check_compiled(self) -> None:
+        """Before results are handed out or saved."""
+        self.dynamics.check_compiled()
+        self.observation_model.operator.check_compiled()

@@ -15,6 +15,7 @@ from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.command.model import Command, CommandStepping
 from enkfpaper.models.each_member import EachMember, Failures
 from enkfpaper.models.function import FunctionModel, function_stepping, option
+from enkfpaper.models.function_stepping import FunctionStepping
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.parameters import Prior, parameter_values, real_settings
 from enkfpaper.models.stepping import ClassStepping, Move, Stepping, Varying
@@ -149,6 +150,10 @@ class Dynamics:
         else:
             move = self.each_member.with_parameters(values, start * self.dt, failures)
         return u, parameters, move, inputs
+
+    def check_compiled(self) -> None:
+        if isinstance(self.stepping, FunctionStepping):
+            self.stepping.function.checks.check_latest()
 
     def climate(self, start: Array, rng: Generator) -> Array:
         """An (n, dimension) R for a free run from `start`: R^T R sums its anomalies' squares."""

@@ -6,7 +6,14 @@ from functools import partial
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError, EnkfError, FileError, MemberError, explain
+from enkfpaper.base.errors import (
+    CompiledCodeError,
+    ConfigError,
+    EnkfError,
+    FileError,
+    MemberError,
+    explain,
+)
 from enkfpaper.base.parallel.pool import Pool
 from enkfpaper.models.stepping import Move, Stepping
 
@@ -77,7 +84,7 @@ def _step_one(stepping: Stepping, time: float, inputs: Array, own: Array, state:
     when = f" in the forecast from t = {time:g}"
     try:
         result = stepping.with_parameters(own, time)(state, time, inputs)[0]
-    except (MemberError, ConfigError, FileError):
+    except (MemberError, ConfigError, FileError, CompiledCodeError):
         raise
     except EnkfError as error:
         raise FunctionError(str(error).rstrip("."), when) from error

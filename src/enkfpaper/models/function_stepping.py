@@ -8,6 +8,7 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import DivergenceError
 from enkfpaper.models.base import rk4
 from enkfpaper.models.bounds import Bounds
+from enkfpaper.models.calling.checks import Call
 from enkfpaper.models.calling.member_function import MemberFunction
 from enkfpaper.models.domain import DomainError, check_domain
 from enkfpaper.models.stepping import Move
@@ -44,13 +45,14 @@ class FunctionStepping:
 class MapStepping(FunctionStepping):
     def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
         for step, stages in enumerate(inputs):
-            now, result = time + step * self.dt, np.empty(states.shape)
+            now = time + step * self.dt
             states = (
                 np.ascontiguousarray(states) if self.bounds is None else self.bounds.clip(states)
             )
-            arrays = now, states, parameters, stages[0]
-            is_done = self.function.by_kernel("each_member", now / self.dt, *arrays, result)
-            states = result if is_done else self.evaluate(*arrays)
+            in_python = partial(self.evaluate, now, parameters=parameters, inputs=stages[0])
+            call = Call(now / self.dt, states, (now, parameters, stages[0]), in_python)
+            result = self.function.by_kernel("each_member", call)
+            states = in_python(states) if result is None else result
         return states
 
 
@@ -62,14 +64,23 @@ class RungeKuttaStepping(FunctionStepping):
         self.limits = np.empty((0, *function.shape)) if bounds is None else np.array(bounds)
 
     def move(self, parameters: Array, states: Array, time: float, inputs: Array) -> Array:
-        dt, states, result = self.dt, np.ascontiguousarray(states), np.empty(states.shape)
-        arrays = time, dt, states, parameters, inputs, self.limits, result
-        if self.function.by_kernel("runge_kutta", time / dt, *arrays):
-            return result
-        for step, stages in enumerate(inputs):
+        dt, states, done = self.dt, np.ascontiguousarray(states), 0
+        if len(inputs) > 1:  # All at once but the last, which can then be compared with Python's.
+            call = Call(time / dt, states, (time, dt, parameters, inputs[:-1], self.limits), None)
+            if (result := self.function.by_kernel("runge_kutta", call)) is not None:
+                states, done = result, len(inputs) - 1
+        for step in range(done, len(inputs)):
             start = time + step * dt
-            states = rk4(partial(self._rate, start, parameters, stages), states, 1, dt, start)
+            in_python = partial(self._step, start, parameters, inputs[step])
+            arrays = start, dt, parameters, inputs[step : step + 1], self.limits
+            result = self.function.by_kernel(
+                "runge_kutta", Call(start / dt, states, arrays, in_python)
+            )
+            states = in_python(states) if result is None else result
         return states
+
+    def _step(self, start: float, parameters: Array, stages: Array, states: Array) -> Array:
+        return rk4(partial(self._rate, start, parameters, stages), states, 1, self.dt, start)
 
     def _rate(self, start: float, parameters: Array, stages: Array, u: Array, t: float) -> Array:
         return self.evaluate(t, u, parameters, stages[round(2 * (t - start) / self.dt)])

@@ -44,6 +44,10 @@ class Operator(ABC):
         """Raise if a user's code fails for one of the (K, d or more) states, in those values."""
         return
 
+    def check_compiled(self) -> None:
+        """Raise if a user's code, compiled, did not give Python's numbers in its latest call."""
+        return
+
     def view(self, states: Array) -> Array:
         """The same as a call, but it need not copy."""
         return self(states)

@@ -93,6 +93,9 @@ class Function(Operator):
             self.name, self.time, own, values, lambda k: self.h.varying(parameters[k], inputs)
         )
 
+    def check_compiled(self) -> None:
+        self.h.checks.check_latest()
+
     @property
     def is_linear(self) -> bool:
         return self._is_linear

@@ -91,6 +91,7 @@ class Driver:
         self.recorder.flush()
         if (smoothed := self.method.smooth_window()) is not None:
             self.recorder.keep_smoothed(smoothed)
+        self.method.problem.check_compiled()
 
     def mark(self) -> Any:
         return self.method.mark(), self.recorder.mark(), self.log_likelihood, self.is_analysed
@@ -120,6 +121,7 @@ class Driver:
         self.recorder.restore(checkpoint.part("recorder"))
 
     def _save(self) -> Saved:
+        self.method.problem.check_compiled()
         notes, arrays = self.method.save()
         own = {"log_likelihood": self.log_likelihood, "is_analysed": self.is_analysed}
         return Saved(notes | own, arrays)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from enkfpaper.base.digests import digest
+from enkfpaper.base.errors import CompiledCodeError
 from enkfpaper.base.files import stamped
 from enkfpaper.base.progress import Progress, logger
 from enkfpaper.base.restart import with_restart
@@ -32,14 +33,25 @@ def run_filter(
     if scenario.duration is None:
         reached = earlier.saved.notes["step"] if earlier else 0
         scenario = ending_at(scenario, data["step"].to_numpy().max(initial=max(1, reached)))
-    tuned, found = scenario, xr.Dataset()
-    with closing(scenario.pool):
+
+    def attempt(scenario: Scenario) -> xr.Dataset:
+        tuned, own, found = scenario, data, xr.Dataset()
         if scenario.tune:
             from enkfpaper.stages.tuning.fit import fit  # SciPy's optimisers are slow to load.
 
-            tuned, data, found = fit(scenario, data, earlier, threads, checkpoint)
-        run = _filtered(tuned, data, earlier, threads, checkpoint, began)
-    run = run.assign(found.variables).assign_attrs(found.attrs, truth=_subject(scenario, data, run))
+            tuned, own, found = fit(scenario, data, earlier, threads, checkpoint)
+        run = _filtered(tuned, own, earlier, threads, checkpoint, began)
+        return run.assign(found.variables).assign_attrs(found.attrs)
+
+    with closing(scenario.pool):
+        try:
+            run = attempt(scenario)
+        except CompiledCodeError as error:
+            if checkpoint:
+                checkpoint.path.unlink(missing_ok=True)
+                checkpoint.parts.clear()
+            run = attempt(scenario.in_python(error))
+    run.attrs["truth"] = _subject(scenario, data, run)
     return stamped(run, "run", scenario.settings())
 
 

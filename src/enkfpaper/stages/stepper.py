@@ -111,6 +111,7 @@ class Stepper:
             for cycle in self.method.cycles(self._ahead(step)):
                 recorder.add(cycle._replace(smoothed=None))
             recorder.flush()
+            self.method.problem.check_compiled()
             return run_dataset(recorder, recorder.columns.joined())
 
     def result(self) -> xr.Dataset:

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array, stream
-from enkfpaper.base.errors import DivergenceError
+from enkfpaper.base.errors import CompiledCodeError, DivergenceError
 from enkfpaper.base.progress import Progress
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.calling.workload import Workload
@@ -27,14 +27,22 @@ def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | No
                 fix = f"Lower model.dt, now {dynamics.dt:g}."
                 raise DivergenceError("the truth", step * dynamics.dt, fix)
             progress.update(step)
+        dynamics.check_compiled()
     return states
 
 
 def simulate_truth(scenario: Scenario) -> xr.Dataset:
     """Every step is kept, so that one truth serves all ways of observing it."""
+    try:
+        return _simulated(scenario)
+    except CompiledCodeError as error:
+        return _simulated(scenario.in_python(error))
+
+
+def _simulated(scenario: Scenario) -> xr.Dataset:
     model, law = scenario.model, scenario.law
     steps, bounds = scenario.steps + scenario.horizon_steps, scenario.limits
-    workload = Workload(1, steps + scenario.initial.spin_up, is_quiet=True)
+    workload = Workload(int(scenario.may_compile), steps + scenario.initial.spin_up, is_quiet=True)
     dynamics = Dynamics(model, scenario.noise, bounds=bounds, workload=workload)
     rng = stream(scenario.seed, "truth noise")
     start: Array = law.centre + law.truth_std * stream(scenario.seed, "truth").standard_normal(

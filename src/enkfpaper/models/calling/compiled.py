@@ -10,17 +10,12 @@ from typing import Any
 import numba
 import numpy as np
 
+from enkfpaper.base.arrays import Array
 from enkfpaper.models.calling import kernels
 from enkfpaper.models.calling.arguments import Arguments
 from enkfpaper.models.calling.differences import refuse_other_arithmetic
-from enkfpaper.models.calling.numba_passes import ReturningTuples, store
-from enkfpaper.models.calling.snapshot import (
-    Snapshot,
-    Uncompilable,
-    content_of,
-    has_large_integer,
-    without_lists,
-)
+from enkfpaper.models.calling.numba_passes import Marks, pipeline, store
+from enkfpaper.models.calling.snapshot import Snapshot, Uncompilable, content_of, without_lists
 from enkfpaper.models.jit import can_compile
 
 REMEMBERED = 32
@@ -31,39 +26,58 @@ class Compiled:
     """Settings are arguments of the compiled code, so that a sweep over them shares it."""
 
     def __init__(
-        self, function: Callable[..., Any], arguments: Arguments, kernel: str, arrays: Any
+        self,
+        function: Callable[..., Any],
+        arguments: Arguments,
+        shape: tuple[int, ...],
+        kernel: str,
+        arrays: tuple[Any, ...],
     ) -> None:
+        """`shape` is that of the result for one state, and `arrays` are like those of `run`."""
         if not can_compile():
             raise Uncompilable
-        self.snapshot = Snapshot(function, lambda twin: twin)
+        self.snapshot, self.shape = Snapshot(function, lambda twin: twin), shape
         content_of(list(arguments.fixed.values()))  # It refuses all but data.
         self.fixed = without_lists(list(arguments.fixed.values()))
-        is_large = self.snapshot.has_large_integer or has_large_integer(self.fixed)
+        rows = np.empty((2, 2))
         try:
-            kinds = tuple(map(_type_of, (*arrays, self.fixed)))
+            kinds = tuple(map(_type_of, (rows, rows, *arrays, self.fixed)))
         except ValueError:
             raise Uncompilable("Numba does not take one of its settings") from None
         source = _source_of_call(arguments)
-        key = *self.snapshot.contents, source, kernel, kinds, is_large
+        key = *self.snapshot.contents, source, kernel, kinds
         if key not in _kernels:
             try:
-                _kernels[key] = _compile(function, source, kernel, kinds, is_large)
+                _kernels[key] = _compile(function, source, kernel, kinds)
             except Uncompilable as reason:
                 _kernels[key] = str(reason)
             if len(_kernels) > REMEMBERED:
                 _kernels.popitem(last=False)
         if isinstance(_kernels[key], str):
             raise Uncompilable(_kernels[key])
-        self.kernel = _kernels[key]
+        self.kernel, self.marks = _kernels[key]
 
-    def run(self, *arrays: Any) -> bool:
-        """False if anything went wrong, so that Python does it again and says what."""
+    def __deepcopy__(self, memo: object) -> "Compiled":
+        """The code holds the addresses of these very marks."""
+        return self
+
+    def run(self, states: Array, arrays: tuple[Any, ...]) -> tuple[Array | None, int]:
+        """The (K, *shape) results of the (K, d) states, and a bit for each branch that was taken.
+
+        They are None if anything went wrong, so that Python does it again and says what.
+        """
         if not self.snapshot.is_current():
             raise Uncompilable("a value that it reads from outside changes during the run")
+        result = np.empty((len(states), *self.shape))
         try:
-            return self.kernel(*arrays, self.fixed)
+            is_finite = self.kernel(states, result, *arrays, self.fixed)
+        except OverflowError:
+            raise Uncompilable(
+                "a product or power of integers is no integer of 64 bits; write 10.0 for 10"
+            ) from None
         except Exception:
-            return False
+            is_finite = False
+        return result if is_finite else None, self.marks.taken()
 
 
 def _type_of(value: Any) -> Any:
@@ -83,22 +97,22 @@ def _source_of_call(arguments: Arguments) -> str:
     )
 
 
-def _compile(function: Any, source: str, kernel: str, kinds: Any, is_large: bool) -> Any:
+def _compile(function: Any, source: str, kernel: str, kinds: Any) -> tuple[Any, Marks]:
     try:  # Not all of its results may be lists of the same kind.
-        return _attempt(function, source, kernel, kinds, is_large, ReturningTuples)
+        return _attempt(function, source, kernel, kinds, returns_tuples=True)
     except Uncompilable:
-        return _attempt(function, source, kernel, kinds, is_large, None)
+        return _attempt(function, source, kernel, kinds, returns_tuples=False)
 
 
 def _attempt(
-    function: Any, source: str, kernel: str, kinds: Any, is_large: bool, pipeline: Any
-) -> Any:
-    dispatchers = []
+    function: Any, source: str, kernel: str, kinds: Any, returns_tuples: bool
+) -> tuple[Any, Marks]:
+    dispatchers, marks = [], Marks()
 
     def jit(twin: Any) -> Any:
-        is_outermost = pipeline and twin.__code__ is getattr(function, "__code__", None)
-        options = {"pipeline_class": pipeline} if is_outermost else {}
-        dispatchers.append(_jit(twin, boundscheck=True, **options))
+        is_outermost = twin.__code__ is getattr(function, "__code__", None)
+        passes = pipeline(marks, returns_tuples and is_outermost)
+        dispatchers.append(_jit(twin, boundscheck=True, pipeline_class=passes))
         return dispatchers[-1]
 
     namespace = {"function": Snapshot(function, jit).twin, "store": store}
@@ -112,8 +126,8 @@ def _attempt(
     except Exception as error:  # Numba raises many kinds.
         raise Uncompilable(_cause(error)) from None
     for dispatcher in dispatchers:
-        refuse_other_arithmetic(dispatcher, is_large)
-    return compiled
+        refuse_other_arithmetic(dispatcher)
+    return compiled, marks
 
 
 def _jit(function: Any, *signatures: Any, **options: Any) -> Any:

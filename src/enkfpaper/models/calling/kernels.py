@@ -15,7 +15,7 @@ call: Any = None
 
 
 def each_member(
-    time: float, states: Array, parameters: Array, inputs: Array, result: Array, fixed: Any
+    states: Array, result: Array, time: float, parameters: Array, inputs: Array, fixed: Any
 ) -> bool:
     state, total = np.empty(states.shape[1]), 0.0
     for member in range(len(states)):
@@ -28,13 +28,13 @@ def each_member(
 
 
 def runge_kutta(
+    states: Array,
+    result: Array,
     time: float,
     dt: float,
-    states: Array,
     parameters: Array,
     inputs: Array,
     bounds: Array,
-    result: Array,
     fixed: Any,
 ) -> bool:
     """`inputs` is (steps, 3, m), at each step's start, middle and end; `bounds` (2 or 0, d)."""

@@ -1,15 +1,17 @@
 """A user's function of one state, which gives what one call for each member gives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.errors import ConfigError, brief, explain
 from enkfpaper.base.progress import warn
 from enkfpaper.base.returned import as_result
 from enkfpaper.models.calling.arguments import Arguments
+from enkfpaper.models.calling.checks import Call, Checks
 from enkfpaper.models.calling.snapshot import Uncompilable
 from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.domain import DomainError, is_about_values
@@ -48,6 +50,7 @@ class MemberFunction:
         self.function, self.arguments, self.shape = function, arguments, shape
         self.declared, self.workload, self.name = declared, workload, name_of(function)
         self._compiled: Compiled | None = None
+        self.checks = Checks(self.name, declared.block, workload.steps)
         self._may_compile = (
             bool(workload.rows) and not declared.vectorized and declared.compile is not False
         )
@@ -56,24 +59,21 @@ class MemberFunction:
         self, step: float, time: float, states: Array, parameters: Array, inputs: Array
     ) -> Array:
         """(K, d) -> (K, *shape)."""
-        result = np.empty((len(states), *self.shape))
-        if self.by_kernel("each_member", step, time, states, parameters, inputs, result):
-            return result
-        return self.in_python(time, states, parameters, inputs)
+        in_python = partial(self.in_python, time, parameters=parameters, inputs=inputs)
+        call = Call(step, states, (time, parameters, inputs), in_python)
+        result = self.by_kernel("each_member", call)
+        return in_python(states) if result is None else result
 
-    def by_kernel(self, kernel: str, step: float, *arrays: Any) -> bool:
-        """Run one of the compiled loops. If False, the work is still to be done in Python."""
-        if not self._may_compile or not (self.declared.compile or self.workload.is_long(step)):
-            return False
+    def by_kernel(self, kernel: str, call: Call) -> Array | None:
+        """Run one of the compiled loops. If None, the work is still to be done."""
+        if not self._may_compile or not (self.declared.compile or self.workload.is_long(call.step)):
+            return None
         try:
-            if self._compiled is None:
-                from enkfpaper.models.calling.compiled import Compiled
-
-                self._compiled = Compiled(self.function, self.arguments, kernel, arrays)
-            return self._compiled.run(*arrays)
+            self._compiled = self._compiled or self._compile(kernel, call)
+            return self.checks.result(self._compiled, call)
         except Uncompilable as reason:
             self._may_compile = False
-            matters = self.declared.compile or self.workload.is_slow(step)
+            matters = self.declared.compile or self.workload.is_slow(call.step)
             if matters and reason.args and not self.workload.is_quiet:
                 block = self.declared.block
                 warn(
@@ -81,7 +81,17 @@ class MemberFunction:
                     f"compiled: {reason}. Keep to numbers, arrays, math and NumPy; or write it for "
                     f"a (d, K) array, and set {block}.vectorized; or set {block}.compile to false"
                 )
-            return False
+            return None
+
+    def _compile(self, kernel: str, call: Call) -> "Compiled":
+        try:
+            from enkfpaper.models.calling.compiled import Compiled
+
+            return Compiled(self.function, self.arguments, self.shape, kernel, call.arrays)
+        except Uncompilable:
+            raise
+        except Exception as error:  # As when a later Numba has changed a private part.
+            raise Uncompilable(f"the compiler {explain(error)}") from None
 
     def in_python(self, time: float, states: Array, parameters: Array, inputs: Array) -> Array:
         arguments = self.arguments

@@ -14,7 +14,6 @@ import numpy as np
 
 LIBRARIES = ("builtins", "cmath", "math", "numba", "numpy")  # Numba has its own form of these.
 PLAIN = (bool, int, float, complex, str, type(None), np.number, np.bool_)
-SMALL_INTEGER = 2**20  # Products of a few of these fit in 64 bits.
 
 # Outside its domain each of these raises in Python. Numba's gives NaN, which max or `if` can hide.
 PARTIAL = ("sqrt", "log", "log2", "log10", "log1p", "acos", "asin", "acosh", "atanh")
@@ -26,8 +25,6 @@ class Uncompilable(Exception):
 
 def content_of(value: Any) -> Hashable:
     """Equal for equal data. Anything else has no content that could be watched."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.char in "bBhHefF":
-        raise Uncompilable(f"it uses values in {value.dtype}, which Numba widens")
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value.dtype.str, value.shape, value.tobytes()
     if isinstance(value, tuple | list):
@@ -40,12 +37,6 @@ def content_of(value: Any) -> Hashable:
 def without_lists(value: Any) -> Any:
     """Numba takes tuples in their place."""
     return tuple(map(without_lists, value)) if type(value) in (list, tuple) else value
-
-
-def has_large_integer(value: Any) -> bool:
-    if isinstance(value, tuple | list):
-        return any(map(has_large_integer, value))
-    return isinstance(value, int) and abs(value) > SMALL_INTEGER
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -83,7 +74,6 @@ class Snapshot:
     def __init__(self, function: Any, jit: Callable[[Any], Any]) -> None:
         self.jit = jit
         self.contents: list[Hashable] = []
-        self.has_large_integer = False
         self._reads: list[tuple[Callable[[], Any], Any]] = []
         self._mutable: list[tuple[Any, Hashable]] = []
         self._open: list[Any] = []
@@ -106,6 +96,8 @@ class Snapshot:
             raise Uncompilable("it draws random numbers")  # Numba's are not NumPy's.
         is_library = is_code and (_library_of(value) in LIBRARIES or hasattr(value, "py_func"))
         if is_library and value is not math:
+            if value.__hash__ is None:  # Such as a polynomial, which can change.
+                raise Uncompilable(f"it uses a {type(value).__name__}")
             self.contents.append(value)
             is_partial = any(value is getattr(math, name) for name in PARTIAL)
             return self.jit(_raising(value)) if is_partial else value
@@ -123,7 +115,6 @@ class Snapshot:
         self.contents.append(content := content_of(value))
         if not isinstance(value, PLAIN):
             self._mutable.append((value, content))
-        self.has_large_integer |= has_large_integer(value)
         return without_lists(value)
 
     def _module(self, module: ModuleType, names: set[str]) -> ModuleType:
@@ -142,7 +133,6 @@ class Snapshot:
         if any(i.opname == "PUSH_EXC_INFO" for i in instructions):
             raise Uncompilable(f"{function.__name__} catches exceptions")
         self.contents.append(code)
-        self.has_large_integer |= has_large_integer([part.co_consts for part in codes])
         names = {name for part in codes for name in part.co_names}
         loaded = {i.argval for i in instructions if i.opname == "LOAD_GLOBAL"}
         own = {"__builtins__": namespace.get("__builtins__"), "__name__": "user"}

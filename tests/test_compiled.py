@@ -1,0 +1,206 @@
+"""Compiled code gives Python's numbers, or the run says so."""
+
+import copy
+import math
+import sys
+import warnings
+
+import corpus_by_field
+import corpus_of_traps
+import numpy as np
+import pandas as pd
+import pytest
+
+from enkfpaper import EnkfError, OnlineFilter, assimilate, twin_experiment
+from enkfpaper.models.calling import checks, compiled, numba_passes
+
+MEMBERS = np.array([[1.0, 2], [3, 4], [20, 5]])
+CORPUS = [
+    pytest.param(function, start, block, id=function.__name__)
+    for functions, block in [
+        (corpus_by_field.RATES | corpus_of_traps.RATES, {"dt": 0.05}),
+        (corpus_by_field.MAPS, {"kind": "map"}),
+    ]
+    for function, start in functions.items()
+]
+
+
+def online(f, members=MEMBERS, workers=1, **block):
+    model = {"name": f, "kind": "map", "compile": True} | block
+    settings = {"initial": {"members": members}, "observations": {"noise": 1}}
+    return OnlineFilter(model=model, workers=workers, **settings)
+
+
+def test_the_corpus_is_large():
+    assert len(CORPUS) >= 80 and len(corpus_of_traps.RATES) <= len(CORPUS) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("function", "start", "block"), CORPUS)
+def test_the_corpus_gives_pythons_numbers(function, start, block):
+    members = np.random.default_rng(0).uniform(0.9, 1.1, (3, len(start))) * start
+    ours = online(function, members, **{"kind": "rates"} | block)
+    pythons = online(function, members, **{"kind": "rates", "compile": False} | block)
+    for step in range(10, 201, 10):
+        for f in (ours, pythons):
+            f.predict(step * block.get("dt", 1))
+        scale = np.abs(pythons.members).max(axis=0)
+        assert (np.abs(ours.members - pythons.members) <= 1e-9 * scale + 1e-14).all()
+        pythons.members = ours.members  # Some of them are chaotic.
+    ours.result()
+
+
+def decay(t, y):
+    rates = [0] * len(y)
+    rates[0] = -0.1 * y[0]
+    return rates
+
+
+def halved(y):
+    values = [0] * len(y)
+    values[0] = y[0] / 2
+    return values
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("duration", [19, 20])
+def test_a_list_of_zeros_is_right_on_both_sides_of_a_long_run(duration):
+    result = twin_experiment(
+        model={"name": decay, "dt": 0.01},
+        initial={"centre": [5], "truth_std": 0, "guess": "centre"},
+        observations={"operator": halved, "compile": True, "noise": 1e-6},
+        filter={"members": 2},
+        record={"quantiles": [0.5]},
+        duration=duration,
+    ).sel(time=19)
+    exact = 5 * math.exp(-1.9)
+    assert [result["truth"].item(), result["mean"].item()] == pytest.approx([exact, exact])
+    assert result["predicted"].item() == pytest.approx(exact / 2)
+
+
+@pytest.mark.parametrize(
+    "name", ["repeated_zero", "appended_zeros", "zeros_for_a_helper", "zeros_until_later"]
+)
+def test_a_fraction_in_a_list_of_integers_is_found_without_running_it(name):
+    with pytest.warns(UserWarning, match="fraction into a list of integers; write 0.0"):
+        online(getattr(corpus_of_traps, name)).predict(1)
+
+
+def shift(bits):
+    """From 64 bits on, only Python's is right. No branch shows that, and no static check."""
+    return math.log2(1 + abs(float(1 << bits))) / (1 + bits)
+
+
+def wrong_from_64(t, y):
+    return 0.5 * y + shift(int(t))
+
+
+def sensor_wrong_from_64(t, y):
+    return y + shift(int(t))
+
+
+@pytest.mark.parametrize("last", [100, 200], ids=["at the end", "on the way"])
+def test_an_online_filter_that_went_wrong_stops_for_good(last):
+    f = online(wrong_from_64)
+    f.predict(60)
+    with pytest.raises(EnkfError, match=r"where Python gives.*set model\.compile: false"):
+        f.predict(last)
+        assert last == 100
+        f.result()
+    for call in (f.result, lambda: f.predict(201), lambda: f.forecast(201)):
+        with pytest.raises(EnkfError, match=r"model\.compile: false"):
+            call()
+
+
+def test_a_forecast_is_checked_at_its_end():
+    with pytest.raises(EnkfError, match=r"model\.compile: false"):
+        online(wrong_from_64).forecast(100)
+
+
+@pytest.mark.parametrize(
+    ("model", "operator", "more"),
+    [
+        (wrong_from_64, "full", {}),
+        (wrong_from_64, "full", {"max_failed": 0.4}),
+        (wrong_from_64, "full", {"workers": 2}),
+        (lambda t, y: 0.5 * y, sensor_wrong_from_64, {}),
+    ],
+)
+def test_a_batch_run_that_went_wrong_starts_again_in_python(model, operator, more):
+    values = 2 + 0.3 * np.random.default_rng(0).normal(size=10)
+    data = pd.DataFrame({"time": np.arange(10, 101, 10), "y": values})
+
+    def run(compile):
+        sensor = {"operator": operator} | ({"compile": compile} if callable(operator) else {})
+        return assimilate(
+            data,
+            model={"name": model, "kind": "map", "size": 1, "compile": compile},
+            model_noise=0.1,
+            observations={"noise": 0.3, **sensor},
+            filter={"members": 4},
+            **more if compile or "tune" in more else {},
+        )
+
+    with pytest.warns(UserWarning, match="compile: false. This run was started again in Python"):
+        found = run(True)
+    assert found["mean"].equals(run(False)["mean"])
+
+
+def test_so_does_a_truth():
+    model = {"name": wrong_from_64, "kind": "map", "size": 1, "compile": True}
+    with pytest.warns(UserWarning, match="started again in Python"):
+        result = twin_experiment(model=model, model_noise=1e-3, duration=100)
+    assert result["truth"][-1].item() == pytest.approx(2 * 0.99, abs=0.01)
+
+
+def test_a_branch_is_checked_when_it_is_first_taken_by_any_member():
+    def f(t, y):
+        return y + (shift(int(t) + 30) if t == 43 and y[0] > 60 else 1.0)
+
+    stepped = online(f)
+    stepped.predict(43)
+    with pytest.warns(UserWarning, match="where Python gives"):
+        copy.deepcopy(stepped).predict(50)
+    with pytest.warns(UserWarning, match="where Python gives"):
+        stepped.predict(50)
+    expected = MEMBERS + 50
+    expected[2] += shift(73) - 1
+    np.testing.assert_allclose(stepped.members, expected)
+
+
+@pytest.mark.parametrize("more", [{}, {"max_failed": 0.4}])
+def test_the_checks_are_few(monkeypatch, more):
+    steps, original = set(), checks._difference
+    monkeypatch.setattr(checks, "_difference", lambda *a: steps.add(a[1].step) or original(*a))
+    model = {"name": lambda t, y: np.exp(-y), "kind": "map", "compile": True}
+    f = OnlineFilter(model=model, model_noise=1, initial={"members": MEMBERS}, **more)
+    with warnings.catch_warnings(action="error"):
+        f.predict(300)
+        f.result()
+    assert steps == {0, 1, 3, 7, 15, 31, 63, 127, 255, 299}
+
+
+def test_terms_that_cancel_are_no_difference():
+    def f(t, y):
+        return np.array([y[0] + 0.37, np.sum(np.exp(np.linspace(0, 1, 999) + np.sin(y[0]))) % 1e-3])
+
+    with warnings.catch_warnings(action="error"):
+        online(f).predict(300)
+
+
+@pytest.mark.parametrize("part", ["import", "pass", "inspection"])
+def test_without_numbas_private_parts_it_runs_in_python(monkeypatch, part):
+    monkeypatch.setattr(compiled, "_kernels", type(compiled._kernels)())
+    if part == "import":
+        monkeypatch.setitem(sys.modules, "numba.core.untyped_passes", None)
+        for module in (compiled, numba_passes):
+            monkeypatch.delitem(sys.modules, module.__name__)
+    elif part == "pass":
+        monkeypatch.delattr(numba_passes, "build_definitions")
+    else:
+        monkeypatch.setattr(compiled, "refuse_other_arithmetic", lambda dispatcher: dispatcher.gone)
+    f = online(lambda t, y: 2 * y)
+    with pytest.warns(UserWarning, match="cannot be compiled"):
+        f.predict(2)
+    np.testing.assert_array_equal(f.members, 4 * MEMBERS)
