@@ -19,8 +19,10 @@ from enkfpaper.filters.probe import probe_filter
 from enkfpaper.models.coarse_noise import warn_of_coarse_noise
 from enkfpaper.models.command.model import Command
 from enkfpaper.models.dynamics import is_called_for_each_member
+from enkfpaper.models.function import FunctionModel, is_random, option
 from enkfpaper.models.parameters import check_priors
 from enkfpaper.models.probe import check_dimension, probe_model
+from enkfpaper.models.randomness import RNG
 
 MAX_MEMBERS = 100_000
 MAX_STEPS = 10_000_000
@@ -47,6 +49,7 @@ def resolve(
     _check_times(scenario)
     check_inputs(scenario)
     check_members(scenario)
+    _check_randomness(scenario)
     of_sensor = scenario.sensor_arguments.parameters
     with within("estimate."):
         check_priors(wrong, scenario.estimate, of_sensor)
@@ -90,6 +93,25 @@ def _check_times(scenario: Scenario) -> None:
             raise ConfigError(
                 f"{key} = {value:.12g}: it must be a multiple of {name} = {unit:.12g}, such as "
                 f"{math.ceil(count) * unit:.12g}"
+            )
+
+
+def _check_randomness(scenario: Scenario) -> None:
+    for key in ("model", "forecast_model"):
+        model = getattr(scenario, key)
+        if not (isinstance(model, FunctionModel) and is_random(model)):
+            continue
+        if option(model, "kind") != "map" and RNG not in (
+            *scenario.estimate,
+            *scenario.input_names,
+        ):
+            raise ConfigError(
+                f"{key}: {type(model).__name__} takes rng, and random rates have no meaning; "
+                "return the next state and set kind: map, or use model_noise"
+            )
+        if option(model, "compile"):
+            raise ConfigError(
+                f"{key}.compile = true: a function with rng stays in Python; remove it"
             )
 
 

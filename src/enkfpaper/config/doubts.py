@@ -1,5 +1,6 @@
 """Warn of settings that earlier releases accepted, but that may not mean what they seem to."""
 
+import inspect
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,9 +10,12 @@ from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import is_ours
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.base import Model, is_stepped_by_rk4
+from enkfpaper.models.function import FunctionModel, is_random
 from enkfpaper.models.naming import components_named
+from enkfpaper.models.randomness import RNG
 from enkfpaper.observing.data.settings import DataSettings, StepByStep
 from enkfpaper.observing.function_settings import OF_FUNCTIONS
+from enkfpaper.observing.sensor_arguments import TIME
 from enkfpaper.observing.settings import Observations
 
 PAPERS_NOISE = Observations.model_fields["noise"].default
@@ -32,6 +36,7 @@ def warn_of_doubts(scenario: Scenario) -> None:
         warn(f"{key} has no effect {reason}; remove it")
     for message in (
         *_defaults_taken(scenario),
+        *_arguments_in_doubt(scenario),
         *_crossed_names(scenario),
         *_start_outside(scenario),
     ):
@@ -55,6 +60,9 @@ def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
             yield f"observations.{key}", f"with the operator {block.kind}"
     if scenario.input_interpolation != "previous" and not scenario.inputs:
         yield "input_interpolation", "without inputs"
+    is_idle = is_random(scenario.forecast_model) and not scenario.estimate
+    if is_idle and setting("jitter") not in (None, 0, 1):
+        yield "filter.jitter", "on the state of a model that takes rng"
     if setting("adaptive_thresholds") and not setting("adaptive_inflation"):
         yield "filter.adaptive_thresholds", "without adaptive_inflation"
 
@@ -72,6 +80,33 @@ def _defaults_taken(scenario: Scenario) -> Iterator[str]:
         yield (
             f"model.dt is not set, so {kind.__name__}.evolve takes the paper's {1 / model.dt:g} "
             "steps for each unit of time; set model.dt to the time of one step"
+        )
+
+
+def _arguments_in_doubt(scenario: Scenario) -> Iterator[str]:
+    model = scenario.forecast_model
+    name, is_function = type(model).__name__, isinstance(model, FunctionModel)
+    function = type(model).formula if isinstance(model, FunctionModel) else model.evolve
+    arguments = inspect.signature(function).parameters
+    is_given = getattr(model, RNG, None) is not None or RNG in (
+        *scenario.estimate,
+        *scenario.input_names,
+    )
+    if RNG in arguments and arguments[RNG].default is None and not (is_given or is_random(model)):
+        yield (
+            f"{name} keeps its default rng=None, since it tests or hands on that value; to get a "
+            "generator of the seed, remove the default, as in `*, rng`"
+        )
+    first, second, *_ = *arguments.values(), None
+    if (
+        is_function
+        and second
+        and isinstance(second.default, int | float)
+        and first.name not in TIME
+    ):
+        yield (
+            f"{name} gets the time as {first.name} and the state as {second.name}, which looks "
+            "like a setting; write it as f(t, y, ...)"
         )
 
 

@@ -75,6 +75,9 @@ class Filter(Settings):
                 "assumes a model without noise; remove model_noise or model_covariance, or use "
                 "etkf with a lag"
             )
+        can_sample = isinstance(self, EnsembleSettings) and "model_noise" not in self.lacks
+        if problem.dynamics.is_random and not can_sample:
+            raise ConfigError("cannot follow a model that draws from rng; use particle or etkf")
         if observations.outlier_threshold is not None and "outlier_threshold" in self.lacks:
             raise ConfigError("has no forecast for observations.outlier_threshold; remove that")
         if (lag := self.built_in_setting("lag")) is None:

@@ -68,7 +68,10 @@ class Bootstrap(EnsembleMethod):
     def __init__(self, settings: Particle, problem: Problem) -> None:
         super().__init__(settings, problem)
         self.threshold = settings.resample_below * self.size
-        self.bandwidth = settings.jitter * self.size ** (-1 / (problem.dynamics.dimension + 4))
+        # A random model parts the copies of a state by itself, and its counts must stay whole.
+        self.unjittered = problem.dynamics.size if problem.dynamics.is_random else 0
+        count = problem.dynamics.dimension - self.unjittered
+        self.bandwidth = settings.jitter * self.size ** (-1 / (count + 4)) if count else 0
         self.equal = np.full(self.size, -math.log(self.size))
         self.counts["resamplings"] = 0
 
@@ -106,15 +109,17 @@ class Bootstrap(EnsembleMethod):
         if self.bandwidth:
             is_copy = np.bincount(parents, minlength=self.size)[parents] > 1
             root = self.bandwidth * self._covariance_root(weights)
-            members[is_copy] += rng.standard_normal((is_copy.sum(), len(root))) @ root
+            jitter = rng.standard_normal((is_copy.sum(), len(root))) @ root
+            members[is_copy, self.unjittered :] += jitter
         self.counts["resamplings"] += 1
         self.state = self.within_bounds(Ensemble(members, self.divisor, self.equal), ANALYSIS)
 
     def _covariance_root(self, weights: Array) -> Array:
-        """(at most d, d), unbiased for these weights."""
+        """Of the components that are jittered, unbiased for these weights."""
         if 1 - weights.max() < DEGENERATE:
             weights = np.exp(self.equal)
-        anomalies = self.state.members - weights @ self.state.members
+        members = self.state.members[:, self.unjittered :]
+        anomalies = members - weights @ members
         rows = anomalies * np.sqrt(weights / (1 - weights @ weights))[:, None]
         return np.asarray(np.linalg.qr(rows, mode="r"))
 

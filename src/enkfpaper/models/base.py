@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
@@ -15,6 +16,7 @@ from enkfpaper.base.registry import is_ours
 from enkfpaper.base.returned import as_result
 from enkfpaper.base.settings import Settings
 from enkfpaper.models.domain import check_domain
+from enkfpaper.models.randomness import RNG, asks_for_rng
 
 
 class InitialLaw(NamedTuple):
@@ -40,35 +42,49 @@ def rk4(
     return ensemble
 
 
-_CALLERS: dict[tuple[type, str], Callable[..., Array]] = {}
+_CALLERS: dict[tuple[Any, ...], Callable[..., Array]] = {}
 
 
-def _call(model: "Model", name: str, time: float, *arguments: Any) -> Array:
-    """Its method `name`, with the time if that has a parameter called `time` or `t`."""
-    if (key := (type(model), name)) not in _CALLERS:
-        _CALLERS[key] = _caller(getattr(model, name), f"{type(model).__name__}.{name}")
-    return _CALLERS[key](getattr(model, name), time, *arguments)
+def call_method(
+    model: "Model", name: str, time: float, *arguments: Any, rng: Generator | None = None
+) -> Array:
+    """With as many of the states, the steps and the threads as it takes; and any time or `rng`."""
+    method = getattr(model, name)
+    # A notebook that reloads a file puts new code into the old class.
+    if (key := (type(model), name, getattr(method, "__code__", None))) not in _CALLERS:
+        _CALLERS[key] = _caller(method, f"{type(model).__name__}.{name}")
+    return _CALLERS[key](method, time, rng, *arguments)
 
 
 def _caller(example: Callable[..., Any], title: str) -> Callable[..., Array]:
     parameters = list(inspect.signature(example).parameters.values())
     clock = next((p.name for p in parameters if p.name in ("time", "t")), None)
-    others = [p for p in parameters if p.name != clock]
-    most = None if any(p.kind is p.VAR_POSITIONAL for p in others) else max(1, len(others))
+    is_random = asks_for_rng(example)
+    others = [p for p in parameters if p.name != clock and not (is_random and p.name == RNG)]
+    most = 3 if any(p.kind is p.VAR_POSITIONAL for p in others) else max(1, len(others))
+    names_threads = any(p.name == "threads" and p.kind is not p.POSITIONAL_ONLY for p in others[2:])
+    # A third parameter with a default is the user's own, unless its name asks for the threads.
+    if names_threads or (len(others) > 2 and others[2].default is not others[2].empty):
+        most = 2
 
-    def call(method: Callable[..., Any], time: float, *arguments: Any) -> Any:
+    def call(method: Callable[..., Any], time: float, rng: Any, *arguments: Any) -> Any:
+        keywords: dict[str, Any] = {RNG: rng or np.random.default_rng()} if is_random else {}
+        if names_threads and len(arguments) > 2:
+            keywords["threads"] = arguments[2]
         if clock and clock == parameters[0].name:
-            return method(time, *arguments[:most])
-        return method(*arguments[:most], **({clock: time} if clock else {}))
+            return method(time, *arguments[:most], **keywords)
+        return method(*arguments[:most], **({clock: time} if clock else {}), **keywords)
 
-    def guarded(method: Callable[..., Any], time: float, states: Array, *rest: Any) -> Array:
-        return as_result(call(method, time, states.copy(), *rest), states.shape, title)
+    def guarded(
+        method: Callable[..., Any], time: float, rng: Any, states: Array, *rest: Any
+    ) -> Array:
+        return as_result(call(method, time, rng, states.copy(), *rest), states.shape, title)
 
     return call if is_ours(example) else guarded
 
 
 def tendency_of(model: "Model", ensemble: Array, time: float) -> Array:
-    rates = _call(model, "tendency", time, ensemble)
+    rates = call_method(model, "tendency", time, ensemble)
     if not is_ours(type(model).tendency):
         check_domain(f"{type(model).__name__}.tendency", time, ensemble, rates)
     return rates
@@ -84,8 +100,8 @@ class Model(Settings):
     """The base class for a model du/dt = F(u, t) that steps a whole ensemble at once.
 
     A subclass defines `dimension`, and either `tendency` or its own integrator in `evolve`. Each
-    gets the time if it has a parameter `time`. Its other attributes are its settings. Errors and
-    spreads use the Euclidean norm of u.
+    gets the time if it has a parameter `time`, and `evolve` a generator if it has `rng`. Its other
+    attributes are its settings. Errors and spreads use the Euclidean norm of u.
 
     Parameters
     ----------
@@ -149,7 +165,7 @@ class Model(Settings):
         rows = copy.reshape(-1, copy.shape[-1])
         if is_stepped_by_rk4(type(self)):
             return Model.evolve(self, rows, int(steps), threads, time).reshape(copy.shape)
-        return _call(self, "evolve", time, rows, int(steps), threads).reshape(copy.shape)
+        return call_method(self, "evolve", time, rows, int(steps), threads).reshape(copy.shape)
 
     def named_values(self) -> dict[str, Any]:
         """The settings that an estimate, an input, `tune` or a user's h can name."""
@@ -193,4 +209,4 @@ def advance(model: Model, state: Array, steps: int, threads: int, time: float) -
     """`model.advance` of (K, d) states, which a subclass may have overridden without the time."""
     if _is_built_in(type(model)) and steps:  # It needs neither the checks nor the guards.
         return model.evolve(np.array(state, order="C"), steps, threads, time)
-    return _call(model, "advance", time, state, steps, threads)
+    return call_method(model, "advance", time, state, steps, threads)

@@ -1,23 +1,25 @@
 """A model as a run steps it: with noise, and with the parameters being estimated."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import DivergenceError
+from enkfpaper.base.errors import ConfigError, DivergenceError
 from enkfpaper.base.parallel.pool import Pool
 from enkfpaper.models.base import Model
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.command.model import Command, CommandStepping
 from enkfpaper.models.each_member import EachMember, Failures
-from enkfpaper.models.function import FunctionModel, function_stepping, option
+from enkfpaper.models.function import FunctionModel, function_stepping, is_random, option
 from enkfpaper.models.function_stepping import FunctionStepping
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.parameters import Prior, parameter_values, real_settings
+from enkfpaper.models.randomness import RNG, with_seeds
 from enkfpaper.models.stepping import ClassStepping, Move, Stepping, Varying
 
 CLIMATE_SPIN_UP, CLIMATE_SAMPLES, CLIMATE_GAP = 1000, 2000, 5  # In steps, samples and steps.
@@ -79,7 +81,9 @@ class Dynamics:
         self.noise, self.bounds, self.inputs = noise, bounds, inputs
         # The others are for h alone.
         own, given = real_settings(model), inputs.names if inputs else ()
-        self.varying = Varying(*(tuple(k for k in keys if k in own) for keys in (priors, given)))
+        self.is_random = is_random(model) and RNG not in (*priors, *given)
+        estimated, driving = (tuple(k for k in keys if k in own) for keys in (priors, given))
+        self.varying = Varying(estimated, driving, self.is_random)
         self._input_columns = [given.index(name) for name in self.varying.inputs]
         self.stepping: Stepping
         if isinstance(model, FunctionModel):
@@ -103,13 +107,14 @@ class Dynamics:
     ) -> Array:
         """(..., dimension) states moved from step `start` to `end`, as a new array.
 
-        The model noise is drawn from `rng`, and left out if there is none. `tally` is that of
-        `Bounds.clip`. Members that fail are entered in `failures`, if it tolerates them.
+        The model noise and a random model's seeds are drawn from `rng`; the noise is left out if
+        there is none. `tally` is that of `Bounds.clip`. Members that fail are entered in
+        `failures`, if it tolerates them.
         """
         noise, bounds = None if rng is None else self.noise, self.bounds
-        if (noise is None and bounds is None) or not int(end - start):
+        if (noise is None and bounds is None and not self.is_random) or not int(end - start):
             return self.drift(states, start, end, failures)
-        u, parameters, move, inputs = self._prepared(states, start, end, failures)
+        u, parameters, move, inputs = self._prepared(states, start, end, failures, rng)
         for i, step in enumerate(range(int(start), int(end))):
             u, moved = move(u, step * self.dt, inputs[i : i + 1]), None
             if noise is not None and rng is not None:
@@ -132,7 +137,12 @@ class Dynamics:
         return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
 
     def _prepared(
-        self, states: Array, start: Step, end: Step, failures: Failures | None
+        self,
+        states: Array,
+        start: Step,
+        end: Step,
+        failures: Failures | None,
+        rng: Generator | None = None,
     ) -> tuple[Array, Array, Move, Array]:
         """The (K, d) states, their (K, q) parameters, what moves them, and its inputs."""
         u = states.reshape(-1, self.dimension)
@@ -145,11 +155,27 @@ class Dynamics:
             inputs: Array = np.empty((int(end - start), 3, 0))
         else:
             inputs = self.inputs.over(int(start), int(end)).take(self._input_columns, axis=2)
+        if not self.is_random:
+            return u, parameters, self._move_of(values, start * self.dt, failures), inputs
+        if rng is None:
+            raise ConfigError("the model takes rng, and so has no step without noise")
+        return u, parameters, partial(self._random_step, values, failures, rng), inputs
+
+    def _move_of(self, values: Array, time: float, failures: Failures | None) -> Move:
         if self.each_member is None:
-            move = self.stepping.with_parameters(values, start * self.dt)
-        else:
-            move = self.each_member.with_parameters(values, start * self.dt, failures)
-        return u, parameters, move, inputs
+            return self.stepping.with_parameters(values, time)
+        return self.each_member.with_parameters(values, time, failures)
+
+    def _random_step(
+        self,
+        values: Array,
+        failures: Failures | None,
+        rng: Generator,
+        states: Array,
+        time: float,
+        inputs: Array,
+    ) -> Array:
+        return self._move_of(with_seeds(values, rng), time, failures)(states, time, inputs)
 
     def check_compiled(self) -> None:
         if isinstance(self.stepping, FunctionStepping):

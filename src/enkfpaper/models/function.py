@@ -10,6 +10,7 @@ from pydantic import Field, create_model, model_validator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.registry import is_ours
 from enkfpaper.base.settings import annotation_for, optional
 from enkfpaper.models.base import Model
 from enkfpaper.models.bounds import Bounds
@@ -29,6 +30,7 @@ from enkfpaper.models.function_stepping import (
     MapStepping,
     RungeKuttaStepping,
 )
+from enkfpaper.models.randomness import RNG, asks_for_rng, with_seeds
 from enkfpaper.models.stepping import Varying
 
 
@@ -94,10 +96,14 @@ class FunctionModel(SizedModel):
         return {key: getattr(self, key) for key in ("dt", *self.keywords)}
 
     def evolve(self, ensemble: Array, steps: int, threads: int, time: float = 0.0) -> Array:
-        stepping = function_stepping(self, Varying(), None, Workload())
-        return stepping.move(
-            np.empty((len(ensemble), 0)), ensemble, float(time), np.empty((steps, 3, 0))
-        )
+        varying, none = Varying(is_random=is_random(self)), np.empty((len(ensemble), 0))
+        stepping = function_stepping(self, varying, None, Workload())
+        if not varying.is_random:
+            return stepping.move(none, ensemble, float(time), np.empty((steps, 3, 0)))
+        for step in range(steps):
+            seeds = with_seeds(none, np.random.default_rng())
+            ensemble = stepping.move(seeds, ensemble, time + step * self.dt, np.empty((1, 3, 0)))
+        return ensemble
 
 
 def _default(key: str) -> Any:
@@ -109,12 +115,19 @@ def option(model: FunctionModel, key: str) -> Any:
     return _default(key) if key in model.keywords else getattr(model, key)
 
 
+def is_random(model: Model) -> bool:
+    """Whether it is to get a generator as `rng`. One that the user gave that a value is not."""
+    if isinstance(model, FunctionModel):
+        return getattr(model, RNG, 0) is None and asks_for_rng(type(model).formula)
+    return not is_ours(type(model).evolve) and asks_for_rng(model.evolve)
+
+
 def function_stepping(
     model: FunctionModel, varying: Varying, bounds: Bounds | None, workload: Workload
 ) -> FunctionStepping:
-    given = (*varying.parameters, *varying.inputs)
+    given = (*varying.parameters, *varying.inputs, RNG if varying.is_random else None)
     fixed = {key: getattr(model, key) for key in model.keywords if key not in given}
-    arguments = Arguments(True, fixed, varying.parameters, varying.inputs)
+    arguments = Arguments(True, fixed, varying.parameters, varying.inputs, (), varying.is_random)
     declared = Declared("model", option(model, "vectorized"), option(model, "compile"))
     function = MemberFunction(type(model).formula, arguments, (model.size,), declared, workload)
     if option(model, "kind") == "map":
@@ -129,15 +142,17 @@ def function_stepping(
 
 def model_class(function: Callable[..., Any]) -> type[Model]:
     """The same class for the same function. A callable dataclass may have no hash."""
+    # A notebook that reloads a file puts new code and defaults into the old function.
+    version = getattr(function, "__code__", None), repr(getattr(function, "__defaults__", None))
     try:
         hash(function)
     except TypeError:
         return _model_class.__wrapped__(function)
-    return _model_class(function)
+    return _model_class(function, *version)
 
 
 @cache
-def _model_class(function: Callable[..., Any]) -> type[Model]:
+def _model_class(function: Callable[..., Any], *_version: object) -> type[Model]:
     signature = inspect.signature(function)
     try:
         taken = signature.bind_partial(0, 0).arguments
@@ -160,6 +175,8 @@ def _model_class(function: Callable[..., Any]) -> type[Model]:
         keywords.append(key)
         if key not in ("dt", "size"):
             fields[key] = kind, ... if required else given.default
+        if key == RNG and required:
+            fields[key] = Any, None
     made = create_model(name_of(function), __base__=FunctionModel, __module__="user", **fields)
     made.formula, made.keywords = function, tuple(keywords)
     return made

@@ -17,7 +17,8 @@ from enkfpaper.models.base import Model, advance, is_stepped_by_rk4
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.domain import DomainError
-from enkfpaper.models.function import FunctionModel, function_stepping, option
+from enkfpaper.models.dynamics import Dynamics
+from enkfpaper.models.function import FunctionModel, function_stepping, is_random, option
 from enkfpaper.models.stepping import Varying
 
 LONG = 32  # Steps, in the longer of two tests of the flow.
@@ -75,10 +76,12 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
     # If the run itself leaves the model's domain, it will say where.
     with probing(name, fix), suppress(DomainError):
         _run(model, states[:1])  # The truth goes alone.
-        if _scatter(model, states, 2) > 1e-12 * _size(states).max():
+        first, second = (Dynamics(model).advance(states, 0, 2, stream(0, "probe")) for _ in "12")
+        if _size(first - second).max() > 1e-12 * _size(states).max():
             warn(
-                f"{name} gives two results from one state, so a seed will not repeat a run; for "
-                "random forcing, take it out of the model and set model_noise"
+                f"{name} gives two results from one state, so a seed will not repeat a run; draw "
+                "from an argument `rng` without a default, in a map or in evolve, or set "
+                "model_noise"
             )
         if isinstance(model, FunctionModel):
             warn_if_members_mix(model, states)
@@ -93,7 +96,8 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
                 f"{name} lets one member's step depend on the others; each row is a member, so "
                 "give np.roll, sum, mean and the like `axis=1`, or write a plain function f(t, y)"
             )
-        for count in () if is_stepped_by_rk4(type(model)) else (2, min(LONG, max(steps, 2))):
+        takes_single_steps = is_stepped_by_rk4(type(model)) or is_random(model)
+        for count in () if takes_single_steps else (2, min(LONG, max(steps, 2))):
             if _always(partial(_is_no_flow, model, states, count)):
                 raise ConfigError(
                     f"{name}.evolve gives other results for {count} steps at once than one by one; "
@@ -103,7 +107,7 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
 
 
 def warn_if_members_mix(model: FunctionModel, states: Array) -> None:
-    if option(model, "vectorized"):
+    if option(model, "vectorized") and not is_random(model):
         function = function_stepping(model, Varying(), None, Workload()).function
         function.warn_if_members_mix(0.0, states, np.empty((len(states), 0)), np.empty(0))
 

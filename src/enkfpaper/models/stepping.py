@@ -5,13 +5,15 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, DivergenceError, within
 from enkfpaper.base.registry import changed, is_ours
-from enkfpaper.models.base import Model, advance, is_stepped_by_rk4, rk4, tendency_of
+from enkfpaper.models.base import Model, advance, call_method, is_stepped_by_rk4, rk4, tendency_of
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.domain import DomainError
+from enkfpaper.models.randomness import generator_of
 
 # move(states, time, inputs) takes (K, d) states one step for each of the (steps, 3, m) inputs,
 # which are those at a step's start, middle and end. It returns a new array.
@@ -23,6 +25,7 @@ class Varying(NamedTuple):
 
     parameters: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
+    is_random: bool = False  # Then each member's parameters end with the seed of its `rng`.
 
 
 class Stepping(Protocol):
@@ -45,12 +48,14 @@ class ClassStepping:
         # Only then do we see the stages, and could a state outside the bounds do harm.
         is_staged = is_stepped_by_rk4(kind) and not is_ours(kind) and is_ours(kind.advance)
         self.stage_bounds = bounds if is_staged else None
-        self._move = partial(self._driven if varying.inputs else self._steps, model)
+        self._move = self._driven if varying.inputs else self._steps
 
     def with_parameters(self, parameters: Array, time: float) -> Move:
-        if not parameters.size:
-            return self._move
-        names, move = self.varying.parameters, self._move.func
+        names, move = self.varying.parameters, self._move
+        if self.varying.is_random and len(parameters):
+            move = partial(move, rng=generator_of(parameters[0, -1]))
+        if not (parameters := parameters[:, : len(names)]).size:
+            return partial(move, self.model)
         rows, group = np.unique(parameters, axis=0, return_inverse=True)
         try:
             models = [
@@ -75,7 +80,9 @@ class ClassStepping:
 
         return each_alone
 
-    def _driven(self, model: Model, states: Array, time: float, inputs: Array) -> Array:
+    def _driven(
+        self, model: Model, states: Array, time: float, inputs: Array, rng: Generator | None = None
+    ) -> Array:
         """Inputs are settings, and so stay the same throughout a step."""
         for first, steady in steady_stretches(inputs):
             start = time + first * model.dt
@@ -83,10 +90,14 @@ class ClassStepping:
                 own = changed(
                     model, dict(zip(self.varying.inputs, steady[0, 0].tolist(), strict=True))
                 )
-            states = self._steps(own, states, start, steady)
+            states = self._steps(own, states, start, steady, rng)
         return states
 
-    def _steps(self, model: Model, states: Array, time: float, inputs: Array) -> Array:
+    def _steps(
+        self, model: Model, states: Array, time: float, inputs: Array, rng: Generator | None = None
+    ) -> Array:
+        if rng is not None:
+            return call_method(model, "evolve", time, states, len(inputs), self.threads, rng=rng)
         if (bounds := self.stage_bounds) is None:
             return advance(model, states, len(inputs), self.threads, time)
         return rk4(

@@ -91,7 +91,8 @@ def _by_name(
             )
         elif inspect.isfunction(function) and annotation_for(argument.default):
             fixed[name] = argument.default  # Compiled code takes an array only if it is passed.
-    return Arguments(False, fixed, **{key: tuple(v) for key, v in groups.items()})
+    parameters, inputs, times = map(tuple, groups.values())
+    return Arguments(False, fixed, parameters, inputs, times)
 
 
 def shadowed_settings(function: Callable[..., Any], given: Surroundings) -> Iterator[str]:

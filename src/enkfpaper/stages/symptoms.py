@@ -132,6 +132,8 @@ def _collapse(run: xr.Dataset) -> Iterator[str]:
             "unreliable; add members, jitter or model_noise, or use an ensemble Kalman filter"
         )
         return
+    if run.attrs.get("random_model"):  # Equal particles are then no copies, but equal counts.
+        return
     copies = np.unique(run["final_ensemble"].to_numpy(), axis=0, return_inverse=True)[1]
     pooled = np.bincount(copies.ravel(), run["final_weights"].to_numpy())
     distinct = len(pooled)

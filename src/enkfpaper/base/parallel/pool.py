@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from enkfpaper.base.blas import one_blas_thread
-from enkfpaper.base.errors import ConfigError, EnkfError, MemberError, explain
+from enkfpaper.base.errors import EnkfError, MemberError, explain
 from enkfpaper.base.parallel import processes
-from enkfpaper.base.progress import quietly
-from enkfpaper.base.user_code import loaded_modules
+from enkfpaper.base.progress import quietly, warn
 
 
 class Outcomes(NamedTuple):
@@ -32,6 +31,10 @@ class Outcomes(NamedTuple):
             self.results[member] = outcome
 
 
+class _OwnDraws(EnkfError):
+    """Every copy of the call would make the same random draws."""
+
+
 class Pool:
     """The results are the same wherever the calls are made."""
 
@@ -41,6 +44,8 @@ class Pool:
         """Threads suit calls that only wait for a program. Python functions need processes."""
         self.workers, self.executor, self.uses_threads = workers, executor, uses_threads
         self._stop: Callable[[], Any] | None = None  # Of its own processes.
+        # A copy of a program makes its own draws, and threads share one generator.
+        self._may_copy_draws = not uses_threads and not isinstance(executor, ThreadPoolExecutor)
 
     @property
     def is_parallel(self) -> bool:
@@ -52,8 +57,17 @@ class Pool:
         """Only a `MemberError` counts as a member's failure. Any other error is raised."""
         outcomes = Outcomes({}, {})
         if self.is_parallel:
-            self._side_by_side(call, arguments, tolerated, outcomes)
-            return outcomes
+            try:
+                self._side_by_side(call, arguments, tolerated, outcomes)
+                return outcomes
+            except _OwnDraws:
+                warn(
+                    "the function has a random generator of its own, whose copies would give the "
+                    "members the same draws, so they are run one by one in this process; let a "
+                    "model draw from an argument `rng`, and any other function make its generator "
+                    "in each call"
+                )
+                self.workers, self.executor, outcomes = 1, None, Outcomes({}, {})
         for member, own in arguments.items():
             outcomes.add(member, _attempt(call, own))
             if len(outcomes.failures) > tolerated:
@@ -67,13 +81,19 @@ class Pool:
         tolerated: int,
         outcomes: Outcomes,
     ) -> None:
+        from enkfpaper.base.parallel.sending import holds_a_generator, pickled
+
+        is_trial, self._may_copy_draws = self._may_copy_draws, False
+        if is_trial and holds_a_generator(call):
+            raise _OwnDraws
         executor, name = self._started(), uuid.uuid4().hex
         is_local = isinstance(executor, ThreadPoolExecutor)
-        sent, futures = call if is_local else _pickled(call), dict[Future[Any], int]()
+        sent, futures = call if is_local else pickled(call), dict[Future[Any], int]()
         try:
             with one_blas_thread():
                 for member, own in arguments.items():
-                    futures[executor.submit(_work, sent, own, name)] = member
+                    tries = is_trial and not futures
+                    futures[executor.submit(_work, sent, own, name, tries)] = member
                 for future in as_completed(futures):
                     outcomes.add(futures[future], future.result())
                     if len(outcomes.failures) > tolerated:
@@ -127,34 +147,28 @@ def _attempt(call: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         return error
 
 
-def _work(call: Callable[..., Any] | bytes, arguments: Sequence[Any], batch: str) -> Any:
+def _work(
+    call: Callable[..., Any] | bytes, arguments: Sequence[Any], batch: str, is_trial: bool
+) -> Any:
+    """A trial finds any other generator: a copy then differs from itself, but not from another."""
     processes.batch.set(batch)
     with np.errstate(all="ignore"), quietly():
         if not isinstance(call, bytes):
             return _attempt(call, arguments)
-        import cloudpickle
+        from enkfpaper.base.parallel.sending import unpickled
 
         with one_blas_thread():
-            return _attempt(cloudpickle.loads(call), arguments)
+            result = _attempt(copy := unpickled(call), arguments)
+            is_random = is_trial and not _are_same(result, _attempt(copy, arguments))
+            if is_random and _are_same(result, _attempt(unpickled(call), arguments)):
+                raise _OwnDraws
+            return result
 
 
-def _pickled(call: Callable[..., Any]) -> bytes:
-    """With its code, as a worker can import neither a notebook nor a file named in a config."""
-    import cloudpickle
-
-    modules = loaded_modules()
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(call)
-    except Exception as error:
-        raise ConfigError(
-            f"workers: the function cannot be sent to another process ({error}); give "
-            "executor=ThreadPoolExecutor(), or let it open such things itself"
-        ) from None
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+def _are_same(first: Any, second: Any) -> bool:
+    if isinstance(first, MemberError) or isinstance(second, MemberError):
+        return type(first) is type(second)
+    return np.array_equal(first, second, equal_nan=True)
 
 
 def _die_with_parent() -> None:

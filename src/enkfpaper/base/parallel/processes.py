@@ -52,7 +52,8 @@ class _Register:
 
 
 _register = _Register()
-os.register_at_fork(after_in_child=_register.after_fork)
+if hasattr(os, "register_at_fork"):  # Windows has no fork.
+    os.register_at_fork(after_in_child=_register.after_fork)
 
 
 def run(

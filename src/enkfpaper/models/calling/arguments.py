@@ -1,13 +1,14 @@
 """What each argument of a user's function gets, beyond the state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
+from enkfpaper.models.randomness import RNG, generator_of
 
 
 class Arguments(NamedTuple):
@@ -16,6 +17,7 @@ class Arguments(NamedTuple):
     parameters: tuple[str, ...] = ()  # These get each member's own value.
     inputs: tuple[str, ...] = ()
     times: tuple[str, ...] = ()  # These get the time by name.
+    is_random: bool = False  # Then each member's parameters end with the seed of its `rng`.
 
     @property
     def changes_in_time(self) -> bool:
@@ -27,6 +29,13 @@ class Arguments(NamedTuple):
         if self.times or self.inputs:
             keywords.update(dict.fromkeys(self.times, time))
             keywords.update(zip(self.inputs, inputs.tolist(), strict=True))
+        return keywords
+
+    def own(self, parameters: Sequence[Any]) -> dict[str, Any]:
+        """The other keywords, from one member's parameters or from the rows of all members'."""
+        keywords = dict(zip(self.parameters, parameters, strict=False))
+        if self.is_random:
+            keywords[RNG] = generator_of(np.ravel(parameters[-1])[0])
         return keywords
 
     def inputs_among(self, known: Mapping[str, float], function: str) -> Array:

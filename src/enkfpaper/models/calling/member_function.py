@@ -51,9 +51,8 @@ class MemberFunction:
         self.declared, self.workload, self.name = declared, workload, name_of(function)
         self._compiled: Compiled | None = None
         self.checks = Checks(self.name, declared.block, workload.steps)
-        self._may_compile = (
-            bool(workload.rows) and not declared.vectorized and declared.compile is not False
-        )
+        stays_in_python = declared.vectorized or declared.compile is False or arguments.is_random
+        self._may_compile = bool(workload.rows) and not stays_in_python
 
     def __call__(
         self, step: float, time: float, states: Array, parameters: Array, inputs: Array
@@ -98,15 +97,15 @@ class MemberFunction:
         leading = (time,) if arguments.has_leading_time else ()
         shared = arguments.shared(time, inputs)
         if self.declared.vectorized:
-            own = dict(zip(arguments.parameters, parameters.T.copy(), strict=True))
+            own = arguments.own(list(parameters.T.copy()))
             return self._by_columns(
                 self.function(*leading, states.T.copy(), **shared, **own), states
             )
         result = np.empty((len(states), *self.shape))
         rows = parameters.tolist()
         for member, state in enumerate(states.copy()):
-            if arguments.parameters:
-                shared.update(zip(arguments.parameters, rows[member], strict=True))
+            if rows[member]:
+                shared.update(arguments.own(rows[member]))
             try:
                 value = self.function(*leading, state, **shared)
             except OverflowError:  # Where NumPy would give an infinity.
@@ -124,8 +123,8 @@ class MemberFunction:
 
     def varying(self, parameters: Array, inputs: Array) -> dict[str, float]:
         """By name, from one member's (q,) parameters."""
-        names = (*self.arguments.parameters, *self.arguments.inputs)
-        return dict(zip(names, [*parameters, *inputs], strict=True))
+        own = dict(zip(self.arguments.parameters, parameters, strict=False))
+        return own | dict(zip(self.arguments.inputs, inputs, strict=True))
 
     def _by_columns(self, value: Any, states: Array) -> Array:
         count, (size,) = len(states), self.shape

@@ -5,12 +5,14 @@ So a compilation is filed under them, and is used only while none of them has ch
 
 import dis
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from functools import partial
-from types import CellType, CodeType, FunctionType, ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from enkfpaper.base.bytecode import codes_in
 
 LIBRARIES = ("builtins", "cmath", "math", "numba", "numpy")  # Numba has its own form of these.
 PLAIN = (bool, int, float, complex, str, type(None), np.number, np.bool_)
@@ -37,13 +39,6 @@ def content_of(value: Any) -> Hashable:
 def without_lists(value: Any) -> Any:
     """Numba takes tuples in their place."""
     return tuple(map(without_lists, value)) if type(value) in (list, tuple) else value
-
-
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes(constant)
 
 
 def _library_of(value: Any) -> str:
@@ -126,7 +121,7 @@ class Snapshot:
 
     def _function(self, function: FunctionType) -> Any:
         code, namespace = function.__code__, function.__globals__
-        codes = list(_codes(code))
+        codes = list(codes_in(code))
         instructions = [i for part in codes for i in dis.get_instructions(part)]
         if any(i.opname == "STORE_DEREF" and i.argval in code.co_freevars for i in instructions):
             raise Uncompilable(f"{function.__name__} changes a variable outside itself")
