@@ -60,6 +60,8 @@ def test_the_third_releases_runs_resume_as_they_did(name):
     settings = settings_of(then)
     settings["initial"]["resume"] = THIRD / f"{name}_run.nc"
     estimates = [key for key in then.data_vars if not key.startswith("restart")]
+    if name == "letkf":  # Its likelihood was not yet localised.
+        estimates.remove("log_likelihood")
     xr.testing.assert_allclose(twin_experiment(**settings)[estimates], then[estimates], rtol=1e-8)
 
 

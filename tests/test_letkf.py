@@ -1,6 +1,9 @@
 """The LETKF against the global ETKF and the dense formula."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -9,8 +12,9 @@ from methods import analysed
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
 from scipy.linalg import fractional_matrix_power
+from scipy.stats import multivariate_normal
 
-from enkfpaper import EnkfError, Lorenz96, NavierStokes, assimilate, twin_experiment
+from enkfpaper import EnkfError, Lorenz96, NavierStokes, OnlineFilter, assimilate, twin_experiment
 from enkfpaper.config.consistency import resolve
 from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.localisation import gaspari_cohn
@@ -155,3 +159,115 @@ def test_a_free_run_and_a_lone_value_that_reaches_twice_the_half_width():
     )
     changed = np.abs(moved["mean"][0] - unmoved["mean"][0]) > 1e-12
     assert np.flatnonzero(changed).tolist() == [i for i in range(11, 30) if i != 20]
+
+
+def one_analysis(members, values, noise, method, **space):
+    f = OnlineFilter(model={"name": None, **space}, initial={"members": members}, filter=method)
+    f.update(values, noise)
+    return f
+
+
+def smooth_members(rng, places, count, length):
+    kernel = np.exp(-np.square(places[:, None] - places).sum(axis=-1) / length**2)
+    return rng.normal(size=(count, len(places))) @ kernel / np.linalg.norm(kernel[0])
+
+
+@pytest.mark.parametrize(
+    ("shape", "period", "half_width", "tolerance"),
+    [
+        ([40], 40, 7.28, 1e-9),
+        ([12, 12], None, 2, 1e-9),
+        ([600], 600, 4, 0.05),
+        ([24, 24], None, 2, 1),
+        ([24, 24], None, 3000, 1),
+    ],
+)
+def test_its_likelihood_is_that_of_the_tapered_covariance(shape, period, half_width, tolerance):
+    rng = default_rng(0)
+    places = rng.permutation(np.indices(shape).reshape(len(shape), -1).T)
+    truth, *members = smooth_members(rng, places, 13, 3)
+    noise = rng.uniform(0.5, 1, len(places))
+    seen = rng.random(len(places)) < 0.8
+    values = np.where(seen, truth + noise * rng.normal(size=len(places)), np.nan)
+    method = {"name": "letkf", "half_width": half_width}
+    f = one_analysis(np.array(members), values, noise, method, positions=places, periods=period)
+
+    apart = np.abs(places[:, None] - places)
+    distances = np.linalg.norm(np.minimum(apart, (period or np.inf) - apart), axis=-1)
+    system = gaspari_cohn(distances / half_width) * np.cov(members, rowvar=False, ddof=0)
+    system = (system + np.diag(noise**2))[np.ix_(seen, seen)]
+    expected = multivariate_normal(np.mean(members, axis=0)[seen], system).logpdf(values[seen])
+    assert f.log_likelihood == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize("size", [30, 700])
+@pytest.mark.parametrize("noise", [1, 1e-6])
+def test_a_very_large_half_width_gives_the_etkfs_likelihood(size, noise):
+    rng = default_rng(0)
+    members = rng.normal(size=(6, size))
+    given = members, members[0] + noise * rng.normal(size=size), noise
+    local = one_analysis(*given, {"name": "letkf", "half_width": 1e14}, positions=range(size))
+    expected = one_analysis(*given, {"name": "etkf"}).log_likelihood
+    assert local.log_likelihood == pytest.approx(expected, rel=1e-7)
+
+
+def test_an_indefinite_taper_still_gives_a_density():
+    members, method = np.outer([-30, 30], np.ones(12)), {"name": "letkf", "half_width": 6}
+    f = one_analysis(members, np.zeros(12), 1, method, positions=range(12), periods=12)
+    spectrum = np.fft.fft(gaspari_cohn(np.minimum(np.arange(12), 12 - np.arange(12)) / 6)).real
+    assert spectrum.min() < -1 / 900
+    expected = -np.log(2 * np.pi * (1 + 900 * np.maximum(spectrum, 0))).sum() / 2
+    assert f.log_likelihood == pytest.approx(expected)
+
+
+def independent_sites(method):
+    rng, state, rows = default_rng(0), np.zeros(100), []
+    for _ in range(30):
+        state = 0.9 * state + rng.normal(size=100)
+        rows.append(state + 0.5 * rng.normal(size=100))
+    return assimilate(
+        pd.DataFrame(rows, pd.RangeIndex(1, 31, name="time")),
+        model={"name": lambda t, y: 0.9 * y, "kind": "map", "vectorized": True}
+        | {"size": 100, "positions": range(100)},
+        model_noise=1,
+        observations={"noise": 1},
+        filter=method | {"members": 20},
+        record={"quantiles": []},
+        tune="observations.noise",
+    )["tuned_value"].item()
+
+
+def test_tuning_finds_the_noise_of_independent_sites_and_a_global_filter_is_doubted():
+    assert 0.45 < independent_sites({"name": "letkf", "half_width": 0.4}) < 0.7
+    with pytest.warns(UserWarning, match="20 members span few directions among 100"):
+        assert independent_sites({"name": "etkf"}) > 1
+
+
+def stations_on_a_circle(periods):
+    f = OnlineFilter(
+        model={"name": None, "positions": [[x, 5] for x in range(0, 360, 10)], "periods": periods},
+        initial={"members": default_rng(0).normal(size=(8, 36))},
+        observations={"operator": lambda y: y[29], "positions": [[-70, 5]], "noise": 1},
+        filter={"name": "letkf", "half_width": 4},
+    )
+    before = f.mean
+    f.update([3])
+    return np.flatnonzero(np.abs(f.mean - before) > 1e-9).tolist()
+
+
+def test_a_value_reaches_round_a_period_or_is_warned_of():
+    with warnings.catch_warnings(action="error"):
+        for none in (None, np.inf, "inf", "null", 0):
+            assert stations_on_a_circle([360, none]) == [29]
+    with pytest.warns(UserWarning, match=r"first at \[-70.0, 5.0\], reach no point.*periods"):
+        assert stations_on_a_circle(None) == []
+    for wrong in (np.nan, -1, "wide"):
+        with pytest.raises(EnkfError, match="a length or null for each axis"):
+            stations_on_a_circle([360, wrong])
+
+
+def test_the_whole_past_is_not_smoothed_with_another_half_width():
+    first = twin_experiment(**LORENZ96, filter=LOCAL | {"lag": "all"})
+    later = LORENZ96 | {"duration": 1, "initial": {"resume": first}}
+    with pytest.raises(EnkfError, match=r"filter\.half_width is 3"):
+        twin_experiment(**later, filter=LOCAL | {"lag": "all", "half_width": 3})

@@ -9,6 +9,9 @@ from enkfpaper.base.errors import brief
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import is_ours
 from enkfpaper.config.scenario import Scenario
+from enkfpaper.filters.base import EnsembleSettings
+from enkfpaper.filters.letkf import LETKF
+from enkfpaper.filters.particle import Particle
 from enkfpaper.models.base import Model, is_stepped_by_rk4
 from enkfpaper.models.function import FunctionModel, is_random
 from enkfpaper.models.naming import components_named
@@ -18,6 +21,7 @@ from enkfpaper.observing.function_settings import OF_FUNCTIONS
 from enkfpaper.observing.sensor_arguments import TIME
 from enkfpaper.observing.settings import Observations
 
+VALUES_PER_MEMBER = 3
 PAPERS_NOISE = Observations.model_fields["noise"].default
 DEFAULT_NOISE_TAKEN = (
     f"observations.noise is not set, so the paper's {PAPERS_NOISE} is taken; set it to the "
@@ -39,6 +43,7 @@ def warn_of_doubts(scenario: Scenario) -> None:
         *_arguments_in_doubt(scenario),
         *_crossed_names(scenario),
         *_start_outside(scenario),
+        *(low_rank_likelihood(scenario) if scenario.tune else ()),
     ):
         warn(message)
 
@@ -120,6 +125,19 @@ def _crossed_names(scenario: Scenario) -> Iterator[str]:
             f"observations.columns = {brief(columns)} are taken in that order as the components "
             f"{brief(observed)}, but the model has those names for {brief(named)}; reorder the "
             "columns, or set observations.components"
+        )
+
+
+def low_rank_likelihood(scenario: Scenario) -> Iterator[str]:
+    """For a scenario whose settings are to be chosen by its likelihood."""
+    method, count = scenario.filter, scenario.observation_model.operator.size
+    if not isinstance(method, EnsembleSettings) or isinstance(method, LETKF | Particle):
+        return
+    if min(count, scenario.model.dimension) > VALUES_PER_MEMBER * method.members:
+        yield (
+            f"{method.members} members span few directions among {count:,} observed values, so the "
+            "likelihood blames the rest on the noise, and favours too large a noise or inflation; "
+            "letkf has a localised likelihood"
         )
 
 

@@ -51,6 +51,10 @@ def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
         yield "observations.radius", observations["radius"]
     for block, keys in FIXED.items():
         yield from ((f"{block}.{key}", settings[block].get(key)) for key in keys)
+    if settings["filter"].get("lag") == "all":  # The saved analyses are applied to the past anew.
+        yield "filter.half_width", settings["filter"].get("half_width")
+        yield "observations.positions", observations.get("positions")
+        yield from ((f"model.{key}", model.get(key)) for key in ("positions", "periods"))
     if has_truth:  # It is simulated again from time 0, and must be the same.
         yield "observations.file", observations["file"]
         yield "model_noise", settings.get("model_noise", 0)

@@ -10,10 +10,12 @@ from typing import Any, Literal
 from pydantic import Field
 
 from enkfpaper.base.errors import ConfigError, suggest, within
+from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import Settings, is_null
 from enkfpaper.config.blocks import Run
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.cost import run_cost
+from enkfpaper.config.doubts import low_rank_likelihood
 from enkfpaper.config.layering import Tree, flatten, override
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.config.tuning import is_held_fixed
@@ -69,6 +71,8 @@ def _resolve_point(base: Tree, point: Mapping[str, Any], probe: bool, built: Bui
         scenario = resolve(override(settings, {"record": {"ensemble_mb": 0}}), probe, built)
     if not scenario.has_truth and scenario.observations.continuous:
         raise ConfigError("with no truth it needs a likelihood; set observations.time to discrete")
+    for message in () if scenario.has_truth else low_rank_likelihood(scenario):
+        warn(message)
     return scenario
 
 

@@ -1,5 +1,6 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
 
+import math
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -11,6 +12,8 @@ from enkfpaper.base.errors import ConfigError
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
 from enkfpaper.filters.inverse_root import inverse_root
+from enkfpaper.filters.likelihood import log_density
+from enkfpaper.filters.local_likelihood import LocalLikelihood
 from enkfpaper.filters.localisation import Localisation, observed_positions
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
@@ -52,6 +55,8 @@ class LocalSquareRoot(SequentialEnsemble):
         if problem.observation_model.operator.size:
             localisation = Localisation(problem, settings.half_width)
             self.transform = partial(LocalTransform, localisation, self.divisor)
+            periods = localisation.domains.periods
+            self.likelihood = LocalLikelihood(localisation.positions, periods, settings.half_width)
             is_separable = localisation.domains.are_components
             self.smoother = self.smoother_with(settings.lag, self.transform, is_separable)
 
@@ -61,7 +66,10 @@ class LocalSquareRoot(SequentialEnsemble):
         observed[observation.columns] = present * observation.variance**-0.5
         transform = self.transform(observed)
         increments = transform.increments((prior.members - prior.mean)[:, None])
-        return Analysis(prior.with_members(prior.members + increments[:, 0]), transform)
+        squares, log_root = self.likelihood(observed)
+        log_noise = len(observation.values) * math.log(observation.variance) / 2
+        likelihood = log_density(observation, squares, -log_noise - log_root)
+        return Analysis(prior.with_members(prior.members + increments[:, 0]), transform, likelihood)
 
 
 class LocalTransform(NamedTuple):

@@ -35,16 +35,18 @@ def log_likelihood(
         white = observation.variance**-0.5
     anomalies = times(anomalies, white)
     innovation = times(observation.values - predicted.mean, white)
-    gram = smaller_gram(anomalies)
-    if is_ill_conditioned(gram):
-        squares, log_root = _by_singular_values(anomalies, innovation)
-    else:
-        squares, log_root = _by_cholesky(anomalies, innovation, gram)
+    squares, log_root = quadratic_form(anomalies, innovation)
     return log_density(observation, squares, log_determinant(white, len(innovation)) - log_root)
 
 
-def _by_cholesky(anomalies: Array, innovation: Array, gram: Array) -> tuple[float, float]:
+def quadratic_form(anomalies: Array, innovation: Array) -> tuple[float, float]:
     """For the (K, p) Y and S = I + Y^T Y: innovation^T S^-1 innovation, and log det S / 2."""
+    if is_ill_conditioned(gram := smaller_gram(anomalies)):
+        return by_singular_values(anomalies, innovation)
+    return _by_cholesky(anomalies, innovation, gram)
+
+
+def _by_cholesky(anomalies: Array, innovation: Array, gram: Array) -> tuple[float, float]:
     in_ensemble_space, size = len(anomalies) <= len(innovation), len(gram)
     whole = innovation @ innovation
     # Cholesky's factor of I + the Gram matrix, with a border b, gives its determinant and b's norm.
@@ -59,7 +61,7 @@ def _by_cholesky(anomalies: Array, innovation: Array, gram: Array) -> tuple[floa
     return float(squares), np.add.reduce(np.log(factor.diagonal()[:size]))
 
 
-def _by_singular_values(anomalies: Array, innovation: Array) -> tuple[float, float]:
+def by_singular_values(anomalies: Array, innovation: Array) -> tuple[float, float]:
     _, values, right = Singular.of(anomalies)
     along = right @ innovation
     squares = along**2 @ (1 / (1 + values**2))

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.progress import warn
 from enkfpaper.filters.problem import Problem
 from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.operators import Components, Operator
@@ -36,18 +37,11 @@ def observed_positions(domains: LocalDomains, operator: Operator) -> Array:
     return positions
 
 
-def _neighbours(
-    domains: LocalDomains, operator: Operator, half_width: float
-) -> tuple[Indices, Array]:
+def _neighbours(domains: LocalDomains, observed: Array, half_width: float) -> tuple[Indices, Array]:
     """The (n, q) values near each place, and their weights. Padding has the weight 0."""
     from scipy.spatial import KDTree
 
-    def wrapped(positions: Array) -> Array:
-        periods = np.where(domains.periods > 0, domains.periods, 1)
-        return np.where(domains.periods > 0, positions % periods % periods, positions)
-
-    points = wrapped(domains.positions)
-    tree = KDTree(wrapped(observed_positions(domains, operator)), boxsize=domains.periods)
+    points, tree = domains.wrapped(domains.positions), KDTree(observed, boxsize=domains.periods)
     most = max(1, tree.query_ball_point(points, 2 * half_width, return_length=True).max())
     distances, columns = tree.query(points, range(1, most + 1), distance_upper_bound=2 * half_width)
     return np.where(np.isfinite(distances), columns, 0), gaspari_cohn(distances / half_width)
@@ -57,8 +51,17 @@ class Localisation:
     def __init__(self, problem: Problem, half_width: float) -> None:
         self.domains = LocalDomains(problem.dynamics.model)
         operator = problem.observation_model.operator
-        self.columns, self.weights = _neighbours(self.domains, operator, half_width)
+        self.positions = self.domains.wrapped(observed_positions(self.domains, operator))
+        self.columns, self.weights = _neighbours(self.domains, self.positions, half_width)
         self.size, self.threads = problem.dynamics.size, problem.dynamics.threads
+        reach = np.bincount(self.columns.ravel(), self.weights.ravel(), operator.size)
+        if len(lost := np.flatnonzero(reach == 0)):
+            warn(
+                f"{len(lost):,} of the {operator.size:,} observed values, the first at "
+                f"{brief(self.positions[lost[0]].tolist())}, reach no point of the model within "
+                f"twice half_width = {half_width:g}, and so have no effect; check the units of the "
+                "positions, and give the model periods if its space wraps round"
+            )
 
     def increments(
         self, local: Callable[[Array, Array, Array], Array], anomalies: Array, observed: Array

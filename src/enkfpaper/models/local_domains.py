@@ -11,6 +11,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.settings import is_null
 
 
 def _attribute(model: Any, name: str) -> Any:
@@ -44,13 +45,20 @@ class LocalDomains:
         count = model.dimension if self.are_components else None
         self.positions = as_positions(given, count, "the model's positions")
         periods = _attribute(model, "periods")
-        # A period of 0, or None, stands for an axis that does not wrap.
         listed = np.ravel(np.array(periods, dtype=object)).tolist()
-        if len(listed) not in (1, self.positions.shape[1]) or any((p or 0) < 0 for p in listed):
+        # Here 0 stands for an axis that does not wrap.
+        listed = [0 if is_null(p) or p in (np.inf, ".inf") else p for p in listed]
+        are_lengths = all(isinstance(p, int | float | np.number) and p >= 0 for p in listed)
+        if len(listed) not in (1, self.positions.shape[1]) or not are_lengths:
             raise ConfigError(
-                f"needs the model's periods, here {periods}, to be a length for each axis"
+                f"needs the model's periods, here {periods}, to be a length or null for each axis"
             )
-        self.periods = np.zeros(self.positions.shape[1]) + [period or 0 for period in listed]
+        self.periods = np.zeros(self.positions.shape[1]) + listed
+
+    def wrapped(self, positions: Array) -> Array:
+        """(n, k) positions, moved by whole periods to lie from 0 to below those."""
+        periods = np.where(self.periods > 0, self.periods, 1)
+        return np.where(self.periods > 0, positions % periods % periods, positions)
 
     def to_points(self, states: Array) -> Array:
         """(..., d) -> (..., points, values at each)."""
