@@ -44,6 +44,8 @@ class Recorder:
         self.waiting: list[_Waiting] = []
         self.with_data: list[Stop] = []  # Those whose rows are still to be kept.
         self.used = UsedData()
+        # For each sensor, 1 once its forecast has had a spread; before that 0, or NaN if unread.
+        self.has_spread: Array = np.full(self.observations.operator.size, np.nan)
         # Where each value comes with its own noise, the latest stands for a sensor's next one.
         self.usual_noise = np.zeros(self.observations.operator.size) + self.observations.variances
         self.carries_noise = scenario.observations.has_own_noise
@@ -135,6 +137,7 @@ class Recorder:
         predictions, count = [w.prediction for w in block], self.observations.operator.size
         keep({"analysis_step": np.array([cycle.stop.step for cycle in cycles])})
         analyses = statistics.of_analyses(cycles, predictions, self.size, count)
+        self.has_spread = np.fmax(self.has_spread, np.fmax.reduce(analyses.pop("has_spread")))
         if analyses.pop("forecast_over_noise").max() > self.method.safe_ratio:
             warn(
                 f"a forecast's standard deviation is over {self.method.safe_ratio:.0e} times the "
@@ -177,10 +180,10 @@ class Recorder:
 
     def mark(self) -> Any:
         lists = list(self.waiting), list(self.with_data)
-        return self.columns.mark(), lists, self.noise, self.used
+        return self.columns.mark(), lists, self.noise, self.used, self.has_spread
 
     def rewind(self, mark: Any) -> None:
-        columns, (self.waiting, self.with_data), self.noise, self.used = mark
+        columns, (self.waiting, self.with_data), self.noise, self.used, self.has_spread = mark
         self.columns.rewind(columns)
 
     def notes(self) -> dict[str, Any]:
@@ -194,10 +197,11 @@ class Recorder:
             self.noise = np.array(notes["noise"], dtype=np.float64)
 
     def save(self) -> Saved:
-        return Saved(self.notes(), self.columns.joined())
+        return Saved(self.notes() | {"has_spread": self.has_spread}, self.columns.joined())
 
     def restore(self, saved: Saved) -> None:
         self._read(saved.notes)
+        self.has_spread = np.array(saved.notes["has_spread"], dtype=np.float64)
         self.columns = Columns()
         self.columns.extend(saved.arrays)
 

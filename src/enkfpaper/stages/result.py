@@ -70,5 +70,7 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         coordinates["row"] = variable("row", numbers, "counted from 0, over all resumed runs")
         coordinates["row_time"] = variable("row", times, "the model time of its step")
         coordinates["row_date"] = variable("row", columns["row_date"], "its time in the data")
-    notes = {"random_model": 1} if method.problem.dynamics.is_random else {}
+    notes: dict[str, Any] = {"random_model": 1} if method.problem.dynamics.is_random else {}
+    if len(idle := np.flatnonzero(recorder.has_spread == 0)):
+        notes["idle_sensors"] = idle
     return xr.Dataset(variables, coordinates, dict(method.counts) | notes)

@@ -15,6 +15,7 @@ from enkfpaper.filters.states import State
 from enkfpaper.models.parameters import Prior
 
 PLOTTED_MEMBERS = 32
+ROUNDING = 1e-13  # A spread that is no larger, relative to its mean, is none.
 
 
 def _inflations(predictions: Sequence[Prediction]) -> Array | float:
@@ -84,6 +85,7 @@ def of_analyses(
         "prior_mean": prior_means[:, :size],
         "prior_spread": np.sqrt(prior_variances[:, :size]),
         "forecast_over_noise": np.sqrt(filled(variances / added).max(axis=1)),
+        "has_spread": np.where(present, variances + inflation > (ROUNDING * means) ** 2, np.nan),
         "innovation": innovations,
         "innovation_variance": filled(variances).sum(axis=1) / counts + mean_added,
         "innovation_ratio": np.sqrt(squares / counts),

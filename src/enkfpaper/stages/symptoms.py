@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.files import settings_of
 from enkfpaper.base.progress import warn
 from enkfpaper.filters.redrawing import FAILED, failures_in_words
+from enkfpaper.stages.effects import lack_of_effect, runaway_inflation
 from enkfpaper.stages.names import component_names
 
 LARGEST_RATIO = 2.0  # Innovations this many times too large, beyond chance, are warned of.
@@ -20,7 +22,10 @@ FEW_PARTICLES = 10
 
 
 def warn_of_symptoms(run: xr.Dataset) -> None:
-    for message in (*_clipping(run), *_collapse(run)):
+    idleness = lack_of_effect(run)
+    for message in filter(
+        None, (*_clipping(run), *_collapse(run), idleness, runaway_inflation(run))
+    ):
         warn(message)
     if "misfit" in run and run["misfit"].notnull().any():
         squares = np.square(run["misfit"].dropna("analysis_time").to_numpy())
@@ -32,7 +37,9 @@ def warn_of_symptoms(run: xr.Dataset) -> None:
     ratios = run["innovation_ratio"].to_numpy()
     for message in _rejections(run):
         warn(message)
-    if not np.isnan(ratios).all() and (found := _divergence(run, ratios) or _spike(run, ratios)):
+    if np.isnan(ratios).all() or (idleness or "").startswith("filter divergence"):
+        return
+    if found := _divergence(run, ratios) or _spike(run, ratios):
         warn(found)
 
 
@@ -41,7 +48,8 @@ def warn_of_misfit(misfit: float, count: int) -> None:
     if not misfit <= LARGEST_RATIO + 4 / math.sqrt(count):
         warn(
             f"the members still miss the values by {misfit:.3g} times the noise, so their spread "
-            "cannot be trusted; add iterations or members, or check the noise and the priors"
+            "cannot be trusted; check the noise, and that the priors and the model can reach the "
+            "values; if the misfit was still falling, add iterations"
         )
 
 
@@ -67,13 +75,52 @@ def _divergence(run: xr.Dataset, ratios: Array) -> str | None:
     ratio, chance = np.median(late), 4 / math.sqrt(len(late) * run.sizes["observed"])
     if not ratio > LARGEST_RATIO + chance:
         return None
-    advice = "add members, inflation, initial spread or model_noise, or check the noise"
+    advice = _likeliest_cause(run)
     if _has_data(run) and ratios[0] > FAR_OFF:
-        advice = f"so were the very first, so check {_suspects(run)}; only then {advice}"
+        advice = f"so were the very first, so check {_suspects(run)}; failing that, {advice}"
     return (
         f"filter divergence: the innovations are {ratio:.3g} times the size that the filter "
         f"expects, so it no longer follows the data; {advice}"
     )
+
+
+def _likeliest_cause(run: xr.Dataset) -> str:
+    """Of innovations that are too large, with its cure."""
+    settings, count = settings_of(run), run.sizes["member"]
+    method, name = settings["filter"], settings["filter"]["name"]
+    has_noise = settings.get("model_noise") or "model_covariance" in settings
+    if _has_data(run) and _persistence(run) < 0.2:
+        return (
+            "each is unrelated to the one before, as when observations.noise is too small; raise "
+            "that, or tune it"
+        )
+    if "forecast_model" in settings:
+        return "the filter's model is not the truth's; allow for that by model_noise, or estimate"
+    if name == "3dvar":
+        return "its fixed covariance is too small; raise additive_inflation or climatology"
+    if name not in ("ekf", "letkf", "particle") and count <= run.sizes["component"] / 2:
+        return (
+            f"{count} members span few of the {run.sizes['component']:,} directions; localise with "
+            "letkf, inflate, or add members"
+        )
+    if _has_data(run):
+        verb = "raise" if has_noise else "set"
+        return f"they persist, as when the model is wrong; mend it, or {verb} model_noise"
+    if name == "particle":
+        return "its particles have lost the truth; raise jitter or model_noise"
+    has_inflation = method["multiplicative_inflation"] > 1 or method["additive_inflation"]
+    verb = "raise the" if has_inflation or method.get("rtps") else "it has none, so set an"
+    narrower = ", or narrow half_width" if name == "letkf" else ""
+    return f"its spread shrinks for want of inflation; {verb} inflation{narrower}"
+
+
+def _persistence(run: xr.Dataset) -> float:
+    """The correlation of each sensor's successive innovations, about 0; the median over sensors."""
+    correlations = []
+    for series in run["innovation"].to_numpy()[run.sizes["analysis_time"] // 2 :].T:
+        if len(series := series[~np.isnan(series)]) > 2 and series.any():
+            correlations.append(series[1:] @ series[:-1] / (series @ series))
+    return float(np.median(correlations)) if correlations else 1.0
 
 
 def _spike(run: xr.Dataset, ratios: Array) -> str | None:
@@ -129,7 +176,7 @@ def _collapse(run: xr.Dataset) -> Iterator[str]:
             f"the particles collapsed: the effective sample size was below {fewest:.3g} at "
             f"{is_few.sum():,} of {len(sizes):,} analyses, first at t = "
             f"{run['analysis_time'].to_numpy()[is_few][0]:g}, so the spread and the likelihood are "
-            "unreliable; add members, jitter or model_noise, or use an ensemble Kalman filter"
+            f"unreliable; {_cause_of_collapse(run, is_few)}"
         )
         return
     if run.attrs.get("random_model"):  # Equal particles are then no copies, but equal counts.
@@ -141,5 +188,17 @@ def _collapse(run: xr.Dataset) -> Iterator[str]:
     if run.attrs.get("resamplings") and is_thin:
         yield (
             f"the particles collapsed: only {distinct} of the {count:,} differ, as resampling "
-            "makes copies; add members, jitter or model_noise"
+            "makes copies and nothing parts them; set jitter or model_noise"
         )
+
+
+def _cause_of_collapse(run: xr.Dataset, is_few: NDArray[np.bool_]) -> str:
+    first = int(is_few.argmax())
+    if "innovation_ratio" in run and run["innovation_ratio"][first] > 2 * LARGEST_RATIO:
+        return "those data lay far from every particle, so check them, the start and model_noise"
+    if np.isnan(run["effective_size"][:first]).all() and is_few.sum() <= len(is_few) / 2:
+        return "the start is far wider than the first data allow, so narrow it, or add members"
+    return (
+        "the data of one time are too many or too precise for so few particles, so use an ensemble "
+        "Kalman filter, or add members"
+    )
