@@ -67,6 +67,68 @@ def test_every_filter_keeps_them_and_resumes_to_the_same_bits(name):
         xr.testing.assert_equal(second[key], whole[key])
 
 
+@pytest.mark.parametrize("name", FILTERS)
+def test_the_filters_own_members_keep_them_and_not_only_its_records(name):
+    f = OnlineFilter(**settings_for(name), bounds={0: [0.4, 1]})
+    extremes = []
+    for a, b, time in measurements().to_numpy():
+        f.predict(time)
+        extremes += [f.members[:, 0].min(), f.members[:, 0].max()]
+        f.update([a, b])
+        extremes += [f.members[:, 0].min(), f.members[:, 0].max()]
+    assert min(extremes) == 0.4 and max(extremes) <= 1
+
+
+class Watchful(Model):
+    """A class with its own `evolve` gets the members as the method has them."""
+
+    dimension = 1
+    dt = 1
+
+    def evolve(self, ensemble, steps):
+        LOWEST_SEEN.append(ensemble.min())
+        return ensemble + steps
+
+
+LOWEST_SEEN = []
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "ienks", "iterations": 1},
+        {"name": "ienks", "iterations": 3},
+        {"name": "ienks", "multiplicative_inflation": 2},
+        {"name": "ienks", "rotate": True},
+        {"name": "esmda"},
+        {"name": "particle", "resample_below": 1, "jitter": 3},
+    ],
+)
+def test_the_model_never_gets_a_member_outside_them(method):
+    """The data pull the members down to the bound, and each step then lifts them off it."""
+    times = [0, 1] if method["name"] == "particle" else [1, 2]
+    f = pd.DataFrame({"time": times, "y": times})
+    LOWEST_SEEN.clear()
+    settings = {"initial": {"centre": [0.5]}, "observations": {"noise": 0.5}, "bounds": [0, None]}
+    result = assimilate(f, model=Watchful(), filter=method | {"members": 50}, **settings)
+    assert min(LOWEST_SEEN) == 0 and result["clipped_in_analysis"].item() > 0
+
+
+def test_the_iterative_smoother_clips_its_members_and_not_their_mean():
+    members = np.array([[0.1], [0.5], [3.0]])
+    settings = {"initial": {"members": members}, "observations": {"noise": 1}, "bounds": [0, None]}
+    result = assimilate(
+        pd.DataFrame({"time": [1], "y": [0.5]}),
+        model=Watchful(),
+        filter={"name": "ienks", "iterations": 1},
+        **settings,
+    )
+    gain = members.var(ddof=1) / (members.var(ddof=1) + 1)
+    free = 1.2 + gain * (-0.5 - 1.2) + (members - 1.2) * (1 - gain) ** 0.5
+    assert free.min() < 0 < free.mean() + 0.1
+    assert result["smoothed_mean"][0].item() == pytest.approx(np.maximum(free, 0).mean())
+
+
 def test_bounds_that_never_bite_change_nothing():
     settings, data = settings_for("enkf"), measurements()
     free, bounded = assimilate(data, **settings), assimilate(data, **settings, bounds=[-99, 99])

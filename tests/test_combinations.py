@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, expm
 
 from enkfpaper import OnlineFilter, assimilate
 
-TIMES, THRESHOLD = [0, 1, 2, 4, 5, 8, 9], 4
+TIMES, THRESHOLD, LOWEST = [0, 1, 2, 4, 5, 8, 9], 4, 0.5
 FLAGS = ["inputs", "time", "drift", "bias", "bounds", "outliers", "angles", "vectorized", "next"]
 
 
@@ -30,6 +30,8 @@ class Case:
         self.z[-1, 0] = 0.3 + 999 * on["outliers"]
         self.z[:, 1] += 1e4 * on["angles"] * rng.integers(-2, 3, len(TIMES))
         self.estimated = [name for name in ("drift", "bias") if on[name]]
+        # Only the extended filter on a map keeps them by moving its mean alone.
+        self.is_bounded = on["bounds"] and (form, method) == ("map", "ekf")
 
     def f(self, t, y, u=0.0, drift=0.0):
         return [self.m[i] @ y + u * self.b[i] + drift * self.c[i] for i in range(2)]
@@ -49,7 +51,7 @@ class Case:
             "initial": {"centre": [1, -1], "member_std": 1},
             "inputs": ["u"] if "inputs" in flags else None,
             "input_interpolation": "next" if {"next", "inputs"} <= flags else "previous",
-            "bounds": [-1e9, 1e9] if "bounds" in flags else None,
+            "bounds": {0: [LOWEST, None]} if self.is_bounded else None,
             "estimate": {name: {"mean": 0.2, "std": 0.5} for name in self.estimated},
             "observations": observations | {"columns": ["a", "b"]},
             "filter": {"name": self.method} | ({"members": 6} if self.method != "ekf" else {}),
@@ -64,6 +66,7 @@ class Case:
             for _ in range(time - TIMES[row - 1] if row else 0):
                 mean = step @ mean + self.u[row if "next" in self.flags else row - 1] * forced
                 covariance = step @ covariance @ step.T + block_diag(self.q, 0, 0)
+                mean[0] = max(mean[0], LOWEST) if self.is_bounded else mean[0]
             h = np.column_stack([self.h + time * self.g, [0, 0], [1, 1]])
             system, innovation = (
                 h @ covariance @ h.T + np.diag([0.25, 0.64]),
@@ -78,6 +81,7 @@ class Case:
                 mean + gain @ innovation[used],
                 covariance - gain @ h[used] @ covariance,
             )
+            mean[0] = max(mean[0], LOWEST) if self.is_bounded else mean[0]
         return mean, covariance
 
 
@@ -89,6 +93,8 @@ class Case:
     st.sampled_from(["ekf", "etkf"]),
     st.sets(st.sampled_from(FLAGS), min_size=2),
 )
+@example(0, "map", "ekf", set(FLAGS))
+@example(1, "map", "ekf", {"bounds", "drift"})
 def test_batch_and_steps_equal_the_dense_filter(seed, form, method, flags):
     case = Case(seed, form, method, flags)
     f = OnlineFilter(**case.settings())
@@ -105,6 +111,7 @@ def test_batch_and_steps_equal_the_dense_filter(seed, form, method, flags):
         f.predict(time, **now if "next" in flags else {})
         f.update(z, **now)
     np.testing.assert_array_equal(f.mean, batch["mean"])
+    assert not case.is_bounded or batch["clipped_in_forecast"][0] > 0
     found = np.append(f.mean, batch.get("parameter_mean", []))
     np.testing.assert_allclose(found, mean[held], rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(f.covariance, covariance[:2, :2], rtol=1e-5, atol=1e-6)

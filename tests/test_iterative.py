@@ -164,3 +164,21 @@ def test_a_whole_record_that_cannot_be_fitted_is_warned_of():
             observations={"noise": 1},
             filter={"name": "esmda", "members": 20},
         )
+
+
+def test_the_iterative_smoother_compares_angles_on_the_turn_of_each_iterate():
+    """The first step takes the members across 180 degrees, where h wraps round."""
+
+    def run(value, periods):
+        return assimilate(
+            pd.DataFrame({"time": [1], "angle": [value]}),
+            model={"name": "linear", "transition": [[1]]},
+            initial={"centre": [170], "member_std": 10},
+            observations={"noise": 1, "periods": periods, "operator": sensor(periods)},
+            filter={"name": "ienks", "members": 8},
+        )["mean"][-1].item()
+
+    def sensor(periods):
+        return (lambda y: (y + 180) % 360 - 180) if periods else (lambda y: 1 * y)
+
+    assert run(-170, [360]) == pytest.approx(run(190, None), abs=1e-6)
