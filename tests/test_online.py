@@ -303,3 +303,53 @@ def test_a_copy_runs_apart_and_a_pickle_is_refused():
     assert_array_equal(twin.members, f.members)
     with pytest.raises(TypeError, match=r"initial\.resume"):
         pickle.dumps(f)
+
+
+STILL = {"name": "linear", "transition": [[1]]}
+
+
+def test_two_analyses_at_one_time_and_then_a_gap_give_a_result():
+    f = OnlineFilter(model=STILL, observations={"noise": 1}, filter={"name": "ekf"})
+    f.update([2])
+    f.members = [[5]]
+    f.update([2])
+    f.predict(1)
+    f.update([np.nan])
+    np.testing.assert_allclose(f.result()["innovation_mean"], [2, -3, np.nan])
+
+
+def test_the_iterative_smoother_keeps_its_inputs_through_a_second_predict():
+    settings = {
+        "model": {"name": lambda t, y, rain: rain - y, "size": 1, "dt": 0.5},
+        "inputs": ["rain"],
+        "observations": {"noise": 1},
+        "filter": {"name": "ienks"},
+    }
+    f = OnlineFilter(**settings)
+    f.predict(1, rain=1)
+    f.update([1])
+    f.predict(1, rain=2)
+    f.update([3])
+    data = pd.DataFrame({"time": [0, 1, 1], "rain": [1, 2, 2], "y": [np.nan, 1, 3]})
+    np.testing.assert_array_equal(f.mean, assimilate(data, **settings)["mean"][-1])
+
+
+def test_a_long_smoothed_run_can_be_copied():
+    f = OnlineFilter(model=STILL, observations={"noise": 1}, filter={"name": "ekf", "lag": "all"})
+    for time in range(400):
+        f.predict(time)
+        f.update([1])
+    twin = copy.deepcopy(f)
+    twin.predict(400)
+    twin.update([3])
+    assert f.result()["smoothed_mean"][0].item() == pytest.approx(400 / 401)
+    assert twin.result()["smoothed_mean"][0].item() == pytest.approx(403 / 402)
+
+
+def test_an_undeclared_marker_gets_the_warning_that_a_file_gets(recwarn):
+    f = OnlineFilter(model=STILL, observations={"noise": 1})
+    for value in (980, 1020, 999):
+        f.update([value])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="-999 is assimilated as a value"):
+        f.update([-999])

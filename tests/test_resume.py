@@ -243,3 +243,13 @@ def test_a_start_with_a_full_covariance(covariance):
 def test_a_start_that_does_not_fit_is_refused(initial, method, words):
     with pytest.raises(EnkfError, match=words):
         assimilate(LATER, model={"name": "linear"}, initial=initial, filter=method)
+
+
+def test_the_size_and_the_members_may_be_left_to_the_saved_run():
+    settings = {"model": {"name": lambda t, y: -y, "dt": 0.1}, "observations": {"noise": 1}}
+    data, start = measurements(), {"members": np.random.default_rng(0).normal(size=(5, 2))}
+    first = assimilate(data[:5], **settings, initial=start)
+    second = assimilate(data, **settings, initial={"resume": first})
+    assert second["final_ensemble"].equals(
+        assimilate(data, **settings, initial=start)["final_ensemble"]
+    )

@@ -43,17 +43,33 @@ TRIALS_PER_SETTING = 50  # Roughly, when it is tuned.
 Built = dict[tuple[Any, ...], tuple[Any, Tree]]
 
 
+def implied_sizes(initial: Initial) -> tuple[int | None, int | None]:
+    """The length of a state and the number of members, where that block or its saved run tells."""
+    size = initial.size()
+    members = None if initial.members is None else max(2, len(as_matrix(initial.members)))
+    if initial.resume is None:
+        return size, members
+    with suppress(ConfigError), opened(initial.resume) as run:  # A rule may have yet to make it.
+        size, saved = size or run.sizes.get("component"), run.sizes.get("member", 1)
+        members = members or (saved if saved > 1 else None)
+    return size, members
+
+
 def _registered(
-    registry: Registry[Any], initial: Initial, supplied: tuple[str, ...], /, **block: Any
+    registry: Registry[Any],
+    sizes: tuple[int | None, int | None],
+    supplied: tuple[str, ...],
+    /,
+    **block: Any,
 ) -> Any:
     """A function's size, and the number of members, may be left to the block `initial`.
 
     Its arguments that are `supplied` from elsewhere need no value.
     """
-    kind = registry.find(block["name"])
+    kind, (size, members) = registry.find(block["name"]), sizes
     if issubclass(kind, FunctionModel | Command):
         names = block.get("names") if "names" not in getattr(kind, "keywords", ()) else None
-        if size := initial.size() or (isinstance(names, list) and len(names)):
+        if size := size or (len(names) if isinstance(names, list) else None):
             block = {"size": size} | block
     if issubclass(kind, FunctionModel):
         needed = [key for key in kind.keywords if kind.model_fields[key].is_required()]
@@ -61,8 +77,8 @@ def _registered(
         for key in (key for key in needed if key not in block and key != "size"):
             raise ConfigError(f"{key}: missing; give it a value, or name it in inputs or estimate")
     is_instance = isinstance(block["name"], kind)
-    if issubclass(kind, EnsembleSettings) and initial.members is not None and not is_instance:
-        block = {"members": max(2, len(as_matrix(initial.members)))} | block
+    if issubclass(kind, EnsembleSettings) and members and not is_instance:
+        block = {"members": members} | block
     return registry.build(block)
 
 
@@ -121,11 +137,10 @@ class Scenario:
                     parts["estimate"][name] = Prior(**prior)
         has_data = parts["observations"].file is not None
         supplied = (*(parts["inputs"] or ()), *(parts["estimate"] if has_data else ()))
-        members = None if initial.members is None else len(as_matrix(initial.members))
-        context = initial.size(), members, supplied
+        context = (sizes := implied_sizes(initial)), supplied
         for key, registry in REGISTRIES.items():
             if block := settings.get(key):
-                parts[key] = once(key, partial(_registered, registry, initial, supplied), block)
+                parts[key] = once(key, partial(_registered, registry, sizes, supplied), block)
         parts.setdefault("forecast_model", parts["model"])
         if has_data or (initial.covariance is not None and "guess" not in initial.model_fields_set):
             parts["initial"] = initial.replace(guess="centre")

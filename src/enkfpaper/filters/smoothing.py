@@ -164,6 +164,10 @@ class WholeRecord:
     ) -> tuple[Self, Smoothed | None]:
         return self._with(_Entry.of(analysis, self.size, transform, inflation)), None
 
+    def __deepcopy__(self, memo: object) -> Self:
+        """It never changes, and its chain is too long to be copied by recursion."""
+        return self
+
     def _with(self, entry: _Entry) -> Self:
         newest = _Link(entry, self.newest)
         return type(self)(self.size, self.load, self.is_separable, self.length + 1, newest)

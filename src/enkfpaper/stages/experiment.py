@@ -70,8 +70,11 @@ def with_scores(run: "xr.Dataset", truth: "xr.Dataset | None") -> "xr.Dataset":
 
     warn_of_symptoms(run)
     scores = score(run, truth)
-    if scores.sizes.get("analysis_time") != run.sizes.get("analysis_time"):  # It left out gaps.
-        scores = scores.reindex(analysis_time=run["analysis_time"].to_numpy())
+    if scores.sizes.get("analysis_time") != run.sizes.get("analysis_time"):
+        # It left out the gaps. They go back by position, as two analyses can have one time.
+        has_values = run["innovation"].notnull().any("observed").to_numpy()
+        scores = scores.assign_coords(analysis_time=has_values.nonzero()[0])
+        scores = scores.reindex(analysis_time=range(len(has_values)))
     # As bare variables, since they are aligned already and xarray would check each again.
     added = {name: values for name, values in scores.variables.items() if name not in run.variables}
     if truth is not None:

@@ -62,9 +62,9 @@ class OnlineFilter:
         if earlier:
             self._names = earlier.sensor_names(self._names, scenario)
         self._lent: Array | None = None  # What `members` gave, which the user may have changed.
-        self._has_unread_noise = (
-            False  # Without a model: from `predict` until the members are used.
-        )
+        # Without a model: from `predict` until the members are used.
+        self._has_unread_noise = False
+        self._extremes: Array = np.full((2, scenario.observation_model.operator.size), np.nan)
 
     def predict(self, time: Any, **inputs: float) -> None:
         """Move on to a later time, or to the step nearest to it.
@@ -107,10 +107,11 @@ class OnlineFilter:
             Their values at the present time, for h. By default, the latest that were given.
         """
         from enkfpaper.stages.online_driving import inputs_now
-        from enkfpaper.stages.online_input import as_rows
+        from enkfpaper.stages.online_input import as_rows, watched_for_markers
 
         self._take_back()
         rows = as_rows(values, noise, self._scenario, self._names)
+        self._extremes = watched_for_markers(rows, self._extremes, self._scenario)
         self._stepper.update(
             rows._replace(times=self._time.given), inputs_now(self._stepper, inputs)
         )

@@ -44,8 +44,9 @@ def inputs_until(stepper: Stepper, step: Step, given: Mapping[str, Any]) -> Inpu
         return None
     if given:
         inputs = inputs.with_row(now if inputs.interpolation == "previous" else step, row)
-    if step > now:
-        _check_needed(stepper, inputs, step)
+    if step == now:  # A further update would redo the analysis, perhaps from an earlier step.
+        return inputs
+    _check_needed(stepper, inputs, step)
     return inputs.since(stepper.method.oldest_step)
 
 

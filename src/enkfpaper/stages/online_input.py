@@ -10,17 +10,18 @@ import xarray as xr
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
 from enkfpaper.base.progress import warn
-from enkfpaper.base.restart import opened
+from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.config.consistency import resolve
 from enkfpaper.config.doubts import DEFAULT_NOISE_TAKEN
 from enkfpaper.config.initial import Initial
 from enkfpaper.config.layering import as_tree
 from enkfpaper.config.resuming import check_resume
-from enkfpaper.config.scenario import Scenario
+from enkfpaper.config.scenario import Scenario, implied_sizes
 from enkfpaper.filters import FILTERS
 from enkfpaper.models.naming import components_named, refuse_other_order
 from enkfpaper.models.outside import OutsideModel
 from enkfpaper.observing.data.settings import StepByStep
+from enkfpaper.observing.data.values import warn_of_markers
 from enkfpaper.observing.observation_model import Rows
 
 FOR_FILES = {
@@ -75,11 +76,10 @@ def _name(scenario: Scenario) -> str:
 def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     with within("initial."):
         initial = Initial(**as_tree(settings.get("initial"), "initial"))
-    size = block.get("size") or initial.size()
-    if size is None and initial.resume is not None:
-        with opened(initial.resume) as run:
-            size = run.sizes.get("component", 1)
-    if size is None:
+    if initial.resume is not None:
+        with opened(initial.resume) as run:  # It says what is wrong with one.
+            restart_of(run)
+    if (size := block.get("size") or implied_sizes(initial)[0]) is None:
         raise ConfigError("model = None: give initial.members or initial.centre, to set the size")
     return {**block, "name": OutsideModel, "size": size}
 
@@ -131,6 +131,16 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
         raise ConfigError(f"noise = {brief(noise)}: give each value a standard deviation above 0")
     variances = settings.variances_for(np.where(np.isnan(row), np.nan, stds), scenario.model.dt)
     return Rows(row[None, order], variances[None, order])
+
+
+def watched_for_markers(rows: Rows, extremes: Array, scenario: Scenario) -> Array:
+    """Each sensor's (2, p) least and greatest value so far. A new one may be a marker of a gap."""
+    values = scenario.observations.untransformed(rows.values[0])
+    is_new = ~((extremes[0] <= values) & (values <= extremes[1]) | np.isnan(values))
+    if not is_new.any():
+        return extremes
+    warn_of_markers(np.vstack([extremes, values])[:, is_new])
+    return np.array([np.fmin(extremes[0], values), np.fmax(extremes[1], values)])
 
 
 def _labelled(given: Any) -> dict[str, Any] | None:
