@@ -378,3 +378,16 @@ def test_an_adaptive_integrator_reports_a_blow_up(integrator):
 def test_options_that_disagree_are_refused(block, words):
     with pytest.raises(EnkfError, match=words):
         resolve({"model": {"name": limited, "size": 2, **block}})
+
+
+@pytest.mark.parametrize("integrator", ["rk45", "rk23", "dop853", "lsoda", "bdf", "radau"])
+def test_a_trial_stage_may_leave_the_domain_but_the_solution_may_not(integrator):
+    def drained(inflow):
+        model = {"name": lambda t, y: inflow - math.sqrt(y[0]), "integrator": integrator}
+        f = OnlineFilter(model=model | {"dt": 10, "rtol": 1e-3}, initial={"members": [[1], [4]]})
+        f.predict(10)
+        return f.mean.item()
+
+    assert drained(0.1) == pytest.approx(0.01, rel=5e-3)
+    with pytest.raises(EnkfError, match=r"math domain error, for member 1|expected a nonneg"):
+        drained(-0.1)

@@ -157,3 +157,14 @@ def test_periods_follow_the_order_of_the_listed_components():
 def test_what_has_no_meaning_is_refused(observations, words):
     with pytest.raises(EnkfError, match=words):
         assimilate(rows([1.0]), model=STILL, observations={"noise": 1} | observations)
+
+
+def test_pooled_rows_do_not_lend_their_noise_to_a_later_time():
+    result = assimilate(
+        pd.DataFrame({"time": [1, 1, 2], "a": [0, np.nan, 1], "b": [np.nan, 0, -1]}),
+        model={"name": "linear", "transition": np.zeros((2, 2))},
+        model_noise=1,
+        observations={"covariance": [[1, 0.8], [0.8, 1]]},
+        filter={"name": "ekf"},
+    )
+    assert result["mean"][-1].values == pytest.approx([1 / 1.2, -1 / 1.2])

@@ -225,3 +225,19 @@ def test_a_density_with_its_arguments_in_another_order_is_refused(density):
             observations={"log_density": density},
             filter={"name": "particle"},
         )
+
+
+def test_a_density_that_cannot_tell_which_values_are_missing_is_warned_of(recwarn):
+    def run(density):
+        return assimilate(
+            pd.DataFrame({"time": [1, 2], "a": [1, np.nan], "b": [np.nan, 2]}),
+            model={"name": "linear", "transition": np.eye(2)},
+            observations={"log_density": density},
+            filter={"name": "particle", "members": 200},
+        )
+
+    stds = np.array([1.0, 5.0])
+    run(lambda values, predicted, sensors: -np.square((values - predicted) / stds[sensors]).sum())
+    assert not recwarn
+    with pytest.warns(UserWarning, match="1 of 2 at t = 1.*an argument `sensors`"):
+        run(lambda values, predicted: -np.square((values - predicted) / stds).sum())

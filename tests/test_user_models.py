@@ -295,6 +295,56 @@ def test_a_users_filter_is_probed():
 def test_filter_divergence_is_named(recwarn):
     settings = {"model": Lorenz63(dt=0.01), "observations": {"every": 5, "noise": 1}}
     twin_experiment(**settings, filter={"multiplicative_inflation": 1.05})
-    assert not any("listening" in str(warning.message) for warning in recwarn)
+    assert not any("divergence" in str(warning.message) for warning in recwarn)
     with pytest.warns(UserWarning, match="filter divergence"):
         twin_experiment(**settings, initial={"member_std": 0})
+
+
+class Substepped(Model):
+    dimension = 1
+    dt = 1
+
+    def evolve(self, u, steps, substeps=100):
+        return u * (1 - 0.5 / substeps) ** (steps * substeps)
+
+
+class Threaded(Substepped):
+    def evolve(self, u, steps, substeps=100, threads=0):
+        return u * 0 + [substeps + threads]
+
+
+class ThreadedByPlace(Substepped):
+    def evolve(self, u, steps, cores):
+        return u * 0 + cores
+
+
+def test_a_third_parameter_of_evolve_keeps_its_default_unless_it_is_threads():
+    assert Substepped().advance([1], 4).item() == pytest.approx(np.exp(-2), rel=0.01)
+    assert Threaded().advance([1], threads=3).item() == 103
+    assert ThreadedByPlace().advance([1], threads=3).item() == 3
+
+
+def test_a_function_without_a_time_is_doubted():
+    with pytest.warns(UserWarning, match="gets the time as y and the state as rate"):
+        twin_experiment(model={"name": lambda y, rate=0.5: -rate * y, "size": 1}, duration=0.1)
+
+
+def test_a_function_that_was_reloaded_in_place_has_its_new_defaults():
+    def f(t, y, gain=2.0):
+        return gain * y
+
+    for gain in (2.0, 3.0):
+        f.__defaults__ = (gain,)
+        initial = {"centre": [1], "truth_std": 0}
+        settings = {"duration": 1, "observations": {"every": 1}, "initial": initial}
+        assert twin_experiment(model={"name": f, "kind": "map"}, **settings)["truth"][-1] == gain
+
+
+def test_a_filter_that_assigns_to_itself_is_told_so():
+    class Remembering(EnsembleFilter):
+        def analyse(self, ensemble, observation, rng):
+            self.last = ensemble
+            return ensemble
+
+    with pytest.raises(EnkfError, match=r"Remembering\.last cannot be assigned.*local variable"):
+        twin_experiment(model=Lorenz63(), filter=Remembering)

@@ -145,6 +145,15 @@ class Settings(BaseModel, metaclass=_Forgiving):
             return float(value)
         return value
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        try:
+            super().__setattr__(name, value)
+        except ValidationError:
+            raise ConfigError(
+                f"{type(self).__name__}.{name} cannot be assigned, as settings never change; use a "
+                "local variable, or give the value when you make the object"
+            ) from None
+
     def dump(self, whole: bool = False) -> dict[str, Any]:
         """The settings as plain values, from which the constructor rebuilds them."""
         values = self.model_dump(mode="json", fallback=_plain)

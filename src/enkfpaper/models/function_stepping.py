@@ -111,7 +111,8 @@ class AdaptiveStepping(FunctionStepping):
     def _solve(self, state: Array, parameters: Array, start: float, stages: Array) -> Array:
         from scipy.integrate import solve_ivp
 
-        slope = (stages[2] - stages[0]) / self.dt
+        slope, options = (stages[2] - stages[0]) / self.dt, self.options
+        rejected: list[DivergenceError] = []
 
         def failure(time: float, cause: str) -> DivergenceError:
             fix = f"The integrator {self.options['method']} stopped: {cause}"
@@ -119,11 +120,29 @@ class AdaptiveStepping(FunctionStepping):
 
         def rate(t: float, y: Array) -> Array:
             result = self.evaluate(t, y[None], parameters, stages[0] + (t - start) * slope)[0]
-            if not np.isfinite(result).all():  # LSODA would go on for ever.
+            if not np.isfinite(result).all():
                 raise failure(t, "the state overflowed.")
             return result
 
-        solution = solve_ivp(rate, (start, start + self.dt), state, **self.options)
+        def rate_or_nan(t: float, y: Array) -> Array:
+            """A trial stage may leave the domain. On NaN, SciPy tries a shorter step."""
+            try:
+                return rate(t, y) if np.isfinite(y).all() else y * np.nan
+            except DivergenceError as error:
+                rejected.append(error)
+                return y * np.nan
+
+        span = start, start + self.dt
+        try:
+            solution = solve_ivp(rate, span, state, **options)
+        except DivergenceError as first:
+            rate(start, state)  # This one is no trial.
+            if options["method"] == "LSODA":  # On NaN it would go on for ever.
+                options = options | {"method": "BDF"}
+            try:
+                solution = solve_ivp(rate_or_nan, span, state, **options)
+            except ValueError:  # NaN in a Jacobian.
+                raise first from None
         if not solution.success:
-            raise failure(solution.t[-1], solution.message)
+            raise rejected[-1] if rejected else failure(solution.t[-1], solution.message)
         return solution.y[:, -1]

@@ -83,6 +83,9 @@ class Sensors:
         self.log_factor = log_determinant(self.whitener, len(columns))
         self._linear: dict[int, Selection | Dense] = {}
 
+    def has_noise(self, covariance: Array) -> bool:
+        return covariance is self.covariance or np.array_equal(covariance, self.covariance)
+
     def of(self, operator: Operator) -> "Sensors":
         """The same values and noise, for H as it is at another time."""
         if operator is self.operator:

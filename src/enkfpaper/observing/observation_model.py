@@ -152,7 +152,9 @@ class ObservationModel:
 
     def _remembered(self, columns: Indices, covariance: Array) -> Sensors:
         diagonal = np.diag(covariance) if covariance.ndim == 2 else covariance
-        if (key := (covariance.ndim, columns.tobytes(), diagonal.tobytes())) not in self._sensors:
+        known = self._sensors.get(key := (covariance.ndim, columns.tobytes(), diagonal.tobytes()))
+        # Pooled rows can have the same variances and other correlations.
+        if known is None or not (covariance.ndim == 1 or known.has_noise(covariance)):
             if len(self._sensors) >= REMEMBERED:
                 self._sensors.clear()
             self._sensors[key] = Sensors(self.compared, columns, covariance)

@@ -7,6 +7,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import ConfigError, DivergenceError, explain
+from enkfpaper.base.progress import warn
 from enkfpaper.base.returned import as_result
 from enkfpaper.models.calling.member_function import name_of
 from enkfpaper.models.domain import is_about_values
@@ -21,6 +22,7 @@ class Density:
     def __init__(self, function: Callable[..., Any], given: Surroundings, order: Indices) -> None:
         self.function, self.given, self.name = function, given, name_of(function)
         self.arguments, self.listed = density_arguments(function, given), np.argsort(order)
+        self.has_warned = False
 
     def __call__(
         self, step: float, inputs: Inputs | None, values: Array, predicted: Array, states: Array
@@ -39,6 +41,13 @@ class Density:
                 continue
             if SENSORS in keywords:
                 keywords[SENSORS] = present
+            elif len(present) < len(row) and not self.has_warned:
+                warn(
+                    f"{self.name} gets only the values that are there, {len(present)} of "
+                    f"{len(row)} at t = {time:g}, and cannot tell which those are; if it treats "
+                    f"the sensors differently, give it an argument `{SENSORS}` for their indices"
+                )
+                self.has_warned = True
             for member, own in enumerate(predicted[:, self.listed[present]]):
                 keywords.update(zip(arguments.parameters, parameters[member], strict=True))
                 total[member] += self._of_one(row[present], own, keywords, time, member)
