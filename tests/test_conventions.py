@@ -6,8 +6,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from test_layouts import run
+from workflows import DATA
 
 from enkfpaper import EnkfError, open_result, to_frame
+from enkfpaper.base.conventions import with_utc_dates
+from enkfpaper.pipeline.worker import _write
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside its valid range", "ignore:.*innovations")
 NAN = np.nan
@@ -112,9 +115,9 @@ def test_a_dataset_may_have_a_time_zone():
     assert to_frame(result).index.equals(zoned().index)
 
 
-def test_a_written_result_has_the_same_instants_for_every_reader(path):
+def test_a_result_in_utc_has_the_same_instants_for_every_reader(path):
     result, in_utc = run(zoned(), time_unit="hours"), zoned().index.tz_convert(None)
-    result.to_netcdf(path)
+    with_utc_dates(result).to_netcdf(path)
     with netCDF4.Dataset(path) as file:
         assert file.Conventions.startswith("CF-")
         for name in ("date", "analysis_date", "row_date"):
@@ -125,11 +128,50 @@ def test_a_written_result_has_the_same_instants_for_every_reader(path):
     plain = xr.load_dataset(path)
     assert (plain["date"].values == in_utc).all()
     with open_result(path) as ours:
-        xr.testing.assert_equal(ours["date"], result["date"])
-        for i, opened in enumerate((plain, ours)):
+        xr.testing.assert_identical(ours["date"], result["date"])
+        for opened in (plain, ours):
             assert (to_frame(opened).index == zoned().index).all()
-            opened.to_netcdf(again := path.with_name(f"again{i}.nc"))
-            assert (xr.load_dataset(again)["date"].values == in_utc).all()
+            assert (with_utc_dates(opened)["date"].values == in_utc).all()
+
+
+HANDLINGS = {
+    "nothing": lambda part: part,
+    "resample": lambda part: part.resample(date="12h").mean(keep_attrs=True),
+    "isel": lambda part: part.isel(date=slice(None)),
+    "concat": lambda part: xr.concat([part.isel(date=[0]), part.isel(date=slice(1, 9))], "date"),
+    "drop_encoding": lambda part: part.drop_encoding(),
+}
+
+
+@pytest.mark.parametrize("handling", HANDLINGS)
+@pytest.mark.parametrize("zone", ["+01:00", "-03:30", "+00:00"])
+def test_instants_survive_what_xarray_does(path, handling, zone):
+    dates = pd.date_range(f"2024-06-01T00:00{zone}", periods=4, freq="12h", name="time")
+    result = run(pd.DataFrame({"level": 1.0}, dates), time_unit="12 hours")
+    part = HANDLINGS[handling](result[["spread"]].swap_dims(time="date").drop_vars("time"))
+    part.to_netcdf(path)
+    assert (xr.load_dataset(path)["date"].values == dates.tz_localize(None)).all()
+    _write(part, of_job := path.with_name("job.nc"), of_job, None)
+    for file in (path, of_job):
+        with open_result(file) as opened:
+            assert (opened["date"].values == dates.tz_localize(None)).all()
+        for data in (file, xr.load_dataset(file), part):
+            again = to_frame(run(data, time_column="date", time_unit="12 hours"))
+            assert list(map(str, again.index)) == list(map(str, dates))
+
+
+@pytest.mark.parametrize("opener", [open_result, xr.load_dataset])
+def test_a_part_of_a_released_file_keeps_its_instants(path, opener):
+    released = DATA / "format_1_93480cb"
+    given = pd.read_csv(released / "zoned.csv", parse_dates=["time"])["time"]
+    part = opener(released / "zoned_run.nc")[["measured"]]
+    part.drop_encoding().to_netcdf(path)
+    _write(part, of_job := path.with_name("job.nc"), of_job, None)
+    for file in (path, of_job):
+        with open_result(file) as opened:
+            assert (opened["row_date"].values == given.dt.tz_localize(None)).all()
+        in_utc = with_utc_dates(xr.load_dataset(file))["row_date"].values
+        assert (in_utc == given.dt.tz_convert(None)).all()
 
 
 TIMES, LEVELS = [0, 2, 3, 1, 2], [1.0, 2, 3, 10, 20]

@@ -1,11 +1,13 @@
-"""Make a result conform to the CF conventions, also where its user writes it with `to_netcdf`.
+"""Make a result conform to the CF conventions, and say which clock its dates are on.
 
-In memory, dates with a time zone are those of the user's own clock. xarray would write them as if
-they were in UTC, and cannot put an offset in their units. So they carry CF's `add_offset`, by which
-every reader of the file gets the right instants.
+xarray's dates have no time zone, and it chooses their units anew whenever their encoding is lost.
+So the zone is an attribute, which holds in any units. Dates on the user's own clock, as in memory,
+have `LOCAL_TIME`. Dates in UTC, as in the workflow's files, have `UTC_OFFSET`.
 """
 
-from typing import TYPE_CHECKING
+import datetime
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 CONVENTIONS = "CF-1.10"
+LOCAL_TIME = "local_time_zone"  # Such as UTC+01:00.
 UTC_OFFSET = "utc_offset_seconds"  # Of the user's own clock.
 MEANINGS = {
     "component": "index in the state",
@@ -26,17 +29,12 @@ MEANINGS = {
 
 def conforming(dataset: "xr.Dataset") -> "xr.Dataset":
     """It changes the attributes and encodings of the dataset that it is given."""
-    offset = dataset.attrs.get("time_utc_offset")
     for name, variable in dataset.variables.items():
         notes = variable.attrs
         if "standard_name" not in notes:
             notes.setdefault("long_name", MEANINGS.get(str(name), str(name).replace("_", " ")))
         if name in dataset.dims and variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None  # A coordinate has no gaps.
-        if offset is not None and variable.dtype.kind == "M":
-            notes |= {UTC_OFFSET: float(offset), "add_offset": -float(offset)}
-            since = str(np.datetime64(dataset.attrs["time_origin"], "s")).replace("T", " ")
-            variable.encoding |= {"units": f"seconds since {since}", "dtype": "float64"}
     dataset.attrs.setdefault("Conventions", CONVENTIONS)
     dataset.attrs.setdefault("title", f"enkfpaper {dataset.attrs.get('kind', 'result')}")
     dataset.attrs.setdefault(
@@ -45,24 +43,51 @@ def conforming(dataset: "xr.Dataset") -> "xr.Dataset":
     return dataset
 
 
-def offset_of_shown_dates(variable: "xr.Variable") -> np.timedelta64:
-    """How far its dates are ahead of UTC: not at all, once a reader has applied `add_offset`."""
-    seconds = variable.attrs.get(UTC_OFFSET, 0) if "add_offset" in variable.attrs else 0
-    return np.timedelta64(int(seconds), "s")
+def local_time_notes(seconds: float) -> dict[str, str]:
+    """The attributes of dates on a clock that is so far ahead of UTC."""
+    return {LOCAL_TIME: datetime.timezone(datetime.timedelta(seconds=seconds)).tzname(None)}
+
+
+def own_offset(notes: Mapping[Any, Any]) -> np.timedelta64 | None:
+    """How far the user's clock is ahead of UTC, if a variable's attributes say."""
+    if UTC_OFFSET in notes:
+        return np.timedelta64(int(notes[UTC_OFFSET]), "s")
+    if LOCAL_TIME not in notes:
+        return None
+    zone = datetime.datetime.strptime(notes[LOCAL_TIME].removeprefix("UTC") or "Z", "%z")
+    return np.timedelta64(zone.utcoffset(), "s")
+
+
+def is_local(variable: "xr.Variable") -> bool:
+    """Files of commit 93480cb hold the user's clock, until a reader applies their `add_offset`."""
+    is_unapplied = variable.dtype.kind == "M" and {UTC_OFFSET, "add_offset"} <= set(variable.attrs)
+    return LOCAL_TIME in variable.attrs or is_unapplied
 
 
 def with_own_dates(dataset: "xr.Dataset") -> "xr.Dataset":
     """A result that was read from a file, with its dates on the user's clock again."""
+    return _on_clock(dataset, local=True)
+
+
+def with_utc_dates(dataset: "xr.Dataset") -> "xr.Dataset":
+    """A result for a file, from which every reader of CF gets the right instants."""
+    return _on_clock(dataset, local=False)
+
+
+def _on_clock(dataset: "xr.Dataset", local: bool) -> "xr.Dataset":
     changed = {}
     for name, variable in dataset.variables.items():
-        notes = variable.attrs
-        if variable.dtype.kind == "M" and UTC_OFFSET in notes and "add_offset" not in notes:
-            # Seconds in floating point are good to the microsecond.
-            in_utc = (variable.to_numpy() + np.timedelta64(500, "ns")).astype("datetime64[us]")
-            own = variable.copy(data=in_utc + np.timedelta64(int(notes[UTC_OFFSET]), "s"))
-            own.attrs["add_offset"] = -own.attrs[UTC_OFFSET]
-            own.encoding.pop("add_offset", None)
-            changed[name] = own
+        if variable.dtype.kind != "M" or (offset := own_offset(variable.attrs)) is None:
+            continue
+        dates = variable.to_numpy()
+        if dates.dtype == "datetime64[ns]":  # Seconds in floating point are good to a microsecond.
+            dates = (dates + np.timedelta64(500, "ns")).astype("datetime64[us]")
+        moved = variable.copy(data=dates + offset * (local - is_local(variable))).drop_encoding()
+        for key in (LOCAL_TIME, UTC_OFFSET, "add_offset"):
+            moved.attrs.pop(key, None)
+        seconds = float(offset / np.timedelta64(1, "s"))
+        moved.attrs |= local_time_notes(seconds) if local else {UTC_OFFSET: seconds}
+        changed[name] = moved
     if not changed:
         return dataset
     result = dataset.assign(changed)

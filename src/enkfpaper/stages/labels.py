@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from enkfpaper.base.conventions import local_time_notes
 from enkfpaper.observing.data.clock import Clock
 from enkfpaper.stages.layout import variable
 
@@ -29,4 +30,8 @@ class Labels(NamedTuple):
         if self.names and "observed" in result.dims:
             coordinates["observed_name"] = "observed", self.names
         result = result.assign_coords(dict(sorted(coordinates.items())))
+        if self.clock and self.clock.utc_offset is not None:
+            for values in result.variables.values():
+                if values.dtype.kind == "M":
+                    values.attrs = values.attrs | local_time_notes(self.clock.utc_offset)
         return result.assign_attrs(self.clock.notes() if self.clock else {})

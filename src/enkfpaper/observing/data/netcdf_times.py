@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.conventions import UTC_OFFSET, offset_of_shown_dates
+from enkfpaper.base.conventions import is_local, own_offset
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.observing.data.clock import DAY, Clock, seconds_in, whole_months
 from enkfpaper.observing.data.dates import parse_dates, without_zone, zone_name
@@ -43,13 +43,8 @@ def times_of(time: xr.DataArray, settings: DataSettings) -> Raw:
     if values.dtype.kind in "mO":
         return raw._replace(times=values)
     if values.dtype.kind == "M":  # xarray has brought any that it decoded to UTC.
-        in_utc = values.astype("datetime64[us]") - offset_of_shown_dates(time.variable)
-        units = time.encoding.get("units", "")
-        return (
-            _at_own_offset(raw._replace(times=in_utc), time, units)
-            if units
-            else raw._replace(times=in_utc)
-        )
+        raw, units = raw._replace(times=values.astype("datetime64[us]")), time.encoding.get("units")
+        return _at_own_offset(raw, time, units)
     numbers, units = numbers_of(time), units_of(time)
     if not re.search(r"\ssince\s", units, re.IGNORECASE) or np.isnan(numbers).any():
         return raw._replace(times=numbers, time_units=units)
@@ -72,18 +67,23 @@ def _parsed(units: str) -> tuple[str, dict[str, Any], int | None]:
     return unit.lower(), parts, (-offset if parts["sign"] == "-" else offset) or None
 
 
-def _at_own_offset(raw: Raw, time: xr.DataArray, units: str) -> Raw:
-    """From dates in UTC."""
+def _at_own_offset(raw: Raw, time: xr.DataArray, units: str | None) -> Raw:
+    """From dates in UTC, or from those of a result."""
     if raw.times.dtype.kind != "M":
         return raw
+    if (offset := own_offset(time.attrs)) is not None:
+        times = raw.times if is_local(time.variable) else raw.times + offset
+        return raw._replace(times=times, utc_offset=offset)
+    if not units:
+        return raw
     try:
-        seconds = time.attrs.get(UTC_OFFSET, _parsed(units)[2])
+        seconds = _parsed(units)[2]
     except ValueError:
         seconds = None
-    raw = raw._replace(is_utc_by_default=UTC_OFFSET not in time.attrs)
+    raw = raw._replace(is_utc_by_default=True)
     if seconds is None:
         return raw
-    offset = np.timedelta64(int(seconds), "s")
+    offset = np.timedelta64(seconds, "s")
     return raw._replace(times=raw.times + offset, utc_offset=offset)
 
 
