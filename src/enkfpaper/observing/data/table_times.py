@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.delimited import same_name
+from enkfpaper.base.delimited import NUMBER, same_name
 from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.base.progress import warn
 from enkfpaper.observing.data.dates import CLOCK_TIME, looks_like_dates, parse_dates, without_zone
@@ -21,6 +21,9 @@ OTHER_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([0-2]\d([0-5]\d)
 OF_ZONES = {"tz", "tzcd", "timezone", "utcoffset"}
 # Each part of a date: what comes before it, its digits, and its value if there is no such column.
 PARTS = [("", 4, ""), ("-", 2, "1"), ("-", 2, "1"), (" ", 2, "0"), (":", 2, "0"), (":", 2, "0")]
+LARGEST = {"month": 12, "day of a month": 31, "hour": 24, "minute": 59, "second": 60}
+OF_DAYS = r"^d|day|doy|^jd"
+BY_DAY = "for a day of the year, set observations.date_format, such as `%Y %j` or `%Y %j %H`"
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -72,13 +75,20 @@ def with_one_time_column(frame: pd.DataFrame, settings: DataSettings) -> tuple[p
 
 def _from_parts(parts: list[pd.Series], settings: DataSettings) -> pd.Series:
     """As ISO dates, from the year, the month, and so on."""
-    is_day_of_year = len(parts) == 2 and re.search("d", str(parts[1].name), re.IGNORECASE)
-    if len(parts[0].iloc[0]) != 4 or len(parts) > len(PARTS) or is_day_of_year:
+    if len(parts[0].iloc[0]) != 4 or len(parts) > len(PARTS):
         raise ConfigError(
             f"observations.time_column = {brief(settings.time_column)}: list a year of four "
             "digits, then the month, day, hour, minute and second, as far as it has them; or set "
             "date_format for these columns joined by spaces, such as `%y %m %d` or `%Y %j`"
         )
+    if re.search(OF_DAYS, str(parts[1].name), re.IGNORECASE):
+        raise ConfigError(
+            f"its column {parts[1].name} follows the year, and seems to hold no months; {BY_DAY}"
+        )
+    for part, (what, most) in zip(parts[1:], LARGEST.items(), strict=False):
+        for line, cell in part[pd.to_numeric(part, errors="coerce") > most].head(1).items():
+            fix = BY_DAY if what == "month" else "mend it, or set observations.date_format"
+            raise ConfigError(f"line {line}: {part.name} is {cell}, which is no {what}; {fix}")
     joined = ""
     for i, (mark, digits, default) in enumerate(PARTS):
         joined = (
@@ -98,7 +108,9 @@ def read_times(
     if stamps.dtype.kind in "Mm":
         return without_zone(stamps) if stamps.dtype.kind == "M" else (stamps.to_numpy(), None)
     is_compact = settings.time_unit and all(COMPACT_DATE.fullmatch(str(s)) for s in stamps)
-    if settings.date_format or is_compact or looks_like_dates(str(stamps.iloc[0])):
+    first = str(stamps.iloc[0])
+    is_worded = settings.time_unit and not NUMBER.fullmatch(first)
+    if settings.date_format or is_compact or is_worded or looks_like_dates(first):
         return parse_dates(as_text(stamps), settings.date_format)
     times = as_numbers()
     if len(times) > 1 and all(OTHER_COMPACT.fullmatch(f"{time:.15g}") for time in times):

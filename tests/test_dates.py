@@ -1,0 +1,120 @@
+"""A date is read rightly, or refused."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_layouts import run
+
+from enkfpaper import EnkfError, to_frame
+from enkfpaper.observing.data.dates import parse_dates
+
+
+def read(*cells, **keys):
+    result = run(pd.DataFrame({"time": cells, "y": 1.0}), time_unit="days", **keys)
+    return [date.isoformat() for date in to_frame(result).index[: len(cells)]]
+
+
+@pytest.mark.parametrize(
+    ("cell", "date"),
+    [
+        ("Sat Jun 01 12:00:00 GMT+02:00 2024", "2024-06-01T12:00:00+02:00"),
+        ("Sat Jun 01 2024 12:00:00 GMT-0330", "2024-06-01T12:00:00-03:30"),
+        ("Sat, 01 Jun 2024 12:00:00 GMT", "2024-06-01T12:00:00+00:00"),
+        ("Sat Jun  1 12:00:00 2024", "2024-06-01T12:00:00"),
+        ("Saturday, June 1st, 2024 12:05 am", "2024-06-01T00:05:00"),
+        ("1 Sept. 2024 3 PM", "2024-09-01T15:00:00"),
+        ("01JUN2024", "2024-06-01T00:00:00"),
+        ("2024-Jun-01 12:10", "2024-06-01T12:10:00"),
+        ("Jun 2024", "2024-06-01T00:00:00"),
+        ("2-Jan-24", "2024-01-02T00:00:00"),
+        ("2024-06", "2024-06-01T00:00:00"),
+        ("2024-06-01T12", "2024-06-01T12:00:00"),
+        ("2024-06-01 12:10-10", "2024-06-01T12:10:00-10:00"),
+        ("2024-06-01 12:10 -00:30", "2024-06-01T12:10:00-00:30"),
+        ("2024-06-01 12:10 +530", "2024-06-01T12:10:00+05:30"),
+        ("20240601T121005.25Z", "2024-06-01T12:10:05.250000+00:00"),
+        ("13.06.2024, 12:10:05,5", "2024-06-13T12:10:05.500000"),
+    ],
+)
+def test_usual_spellings(cell, date):
+    assert read(cell) == [date]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["2024-06-01 12-10"],
+        ["2024-06-01T12-10-05"],
+        ["2024-06-01 12.10"],
+        ["2024-06-01 12:00-13:00"],
+        ["2024-06-01 00:00 - 01:00"],
+        ["2024-06-01 13:00 PM"],
+        ["2024-06-01 24:30"],
+        ["2024-06-01 12:60"],
+        ["2024-06-01", "2024-06-02 noon"],
+        ["2024-045"],
+        ["24-Jan-02"],
+        ["24-Jan-02", "24-Jan-03"],
+        ["24-Jan-02", "24-Feb-02"],
+        ["2024-11-03 01:30 EDT", "2024-11-03 01:30 EST"],
+        ["Nov 3 2024 01:30 EDT"],
+        ["Sun Nov 03 01:30:00 EST 2024"],
+        ["Jan-24"],
+        ["3 Mai 2024"],
+        ["2024Q1"],
+        ["12:00", "2 days"],
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("form", [None, "mixed"])
+def test_any_other_is_refused(cells, form):
+    with pytest.raises(EnkfError, match="date_format"):
+        read(*cells, date_format=form)
+
+
+@pytest.mark.parametrize(
+    ("cell", "form", "date"),
+    [
+        ("2024-06-01 12-10", "%Y-%m-%d %H-%M", "2024-06-01T12:10:00"),
+        ("24-Jan-02", "%y-%b-%d", "2024-01-02T00:00:00"),
+        ("2024-045", "%Y-%j", "2024-02-14T00:00:00"),
+        ("2024-01-03 01:30 EST", "%Y-%m-%d %H:%M EST", "2024-01-03T01:30:00"),
+    ],
+)
+def test_a_format_is_the_way_out(cell, form, date):
+    assert read(cell, date_format=form) == [date]
+
+
+def test_a_spreadsheets_days_come_first():
+    assert read("30-Jan-24", "31-Jan-24") == ["2024-01-30T00:00:00", "2024-01-31T00:00:00"]
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    st.datetimes(datetime.datetime(1700, 1, 1), datetime.datetime(2200, 1, 1)),
+    st.integers(-48, 56),
+    st.sampled_from(["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%A, %B %d, %Y", "%Y%m%d"]),
+    st.sampled_from(["T%H:%M:%S.%f%z", " %I:%M:%S.%f %p %z", " %H:%M:%S.%f %Z", "T%H%M%S.%f%z"]),
+)
+def test_what_python_writes_is_read_back(date, quarters, day, time):
+    ahead = datetime.timedelta(minutes=15 * quarters)
+    cell = date.replace(tzinfo=datetime.timezone(ahead)).strftime(day + time)
+    (found,), offset = parse_dates(pd.Series([cell], dtype=object), None)
+    assert (found, offset) == (np.datetime64(date), np.timedelta64(ahead))
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"year": 2024, "n": 45}, "n is 45, which is no month; .*%Y %j"),
+        ({"year": 2024, "doy": 5, "hour": 3}, "doy follows the year.*%Y %j %H"),
+        ({"year": 2024, "month": 5, "day": 3, "hhmm": 1230}, "hhmm is 1230, which is no hour"),
+    ],
+)
+def test_a_part_of_a_date_is_shown_as_the_file_has_it(columns, words):
+    with pytest.raises(EnkfError, match=words):
+        run(pd.DataFrame(columns | {"y": [1.0]}), time_column=list(columns), time_unit="days")
