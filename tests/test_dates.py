@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_layouts import run
 
-from enkfpaper import EnkfError, to_frame
+from enkfpaper import EnkfError, assimilate, to_frame
 from enkfpaper.observing.data.dates import parse_dates
 
 
@@ -118,3 +118,38 @@ def test_what_python_writes_is_read_back(date, quarters, day, time):
 def test_a_part_of_a_date_is_shown_as_the_file_has_it(columns, words):
     with pytest.raises(EnkfError, match=words):
         run(pd.DataFrame(columns | {"y": [1.0]}), time_column=list(columns), time_unit="days")
+
+
+MONTHLY = {
+    "model": {"name": "linear", "transition": [[1]]},
+    "initial": {"member_std": 1},
+    "filter": {"name": "ekf"},
+    "observations": {"time_unit": "months", "noise": 1},
+}
+
+
+def monthly(dates, **changes):
+    return assimilate(pd.DataFrame({"y": 1.0}, pd.to_datetime(dates)), **MONTHLY | changes)
+
+
+@pytest.mark.parametrize(
+    ("dates", "ahead"),
+    [
+        (["2023-02-28", "2023-03-31", "2023-04-30"], ["2023-05-31", "2023-06-30"]),
+        (["2023-11-30", "2023-12-31"], ["2024-01-31", "2024-02-29"]),
+        (["2023-02-28", "2023-03-28"], ["2023-04-28", "2023-05-28"]),
+        (["2023-02-28", "2023-03-30"], ["2023-04-30", "2023-05-30"]),
+        (["2023-01-30", "2023-02-28", "2023-03-31"], ["2023-04-30", "2023-05-30"]),
+    ],
+)
+def test_a_forecast_keeps_the_datas_day_of_the_month(dates, ahead):
+    assert to_frame(monthly(dates, horizon=2)).index.astype(str).tolist() == dates + ahead
+
+
+@pytest.mark.parametrize("first", [1, 2])
+def test_month_ends_go_on_after_resuming(tmp_path, first):
+    dates = ["2023-02-28", "2023-03-31", "2023-04-30", "2023-05-31"]
+    monthly(dates[:first]).to_netcdf(tmp_path / "run.nc")
+    result = monthly(dates[first:3], horizon=1, initial={"resume": tmp_path / "run.nc"})
+    assert to_frame(result).index[-1] == pd.Timestamp(dates[3])
+    assert "shift" not in result.read

@@ -143,3 +143,34 @@ def test_what_has_no_meaning_is_refused(data, changes, words):
 def test_a_twin_experiment_has_none():
     with pytest.raises(EnkfError, match=r"columns of observations\.file"):
         twin_experiment(**settings())
+
+
+def dosed(times, rain, kind="previous"):
+    data = pd.DataFrame({"time": times, "rain [mm]": rain, "z": 0.0})
+    return assimilate(data, **settings(kind) | {"model": {"name": bucket, "dt": 0.1, "size": 1}})
+
+
+@pytest.mark.parametrize(
+    ("times", "rain", "kind", "meant"),
+    [
+        ([0, 1, 1.14, 3], [0, 100, 0, 0], "previous", 14),
+        ([0, 1, 1.14, 3], [0, 0, 100, 0], "next", 14),
+        ([0, 1, 1.1, 1.24, 3], [0, 0, 100, 0, 0], "linear", 12),
+    ],
+)
+def test_a_dose_that_the_steps_change_is_warned_of(times, rain, kind, meant):
+    with pytest.warns(UserWarning, match=f"integral from {meant} to 10, near row .*model.dt"):
+        result = dosed(times, rain, kind)
+    assert result["mean"].values[-1] == pytest.approx([10])
+
+
+def test_one_doses_gain_does_not_hide_anothers_loss():
+    with pytest.warns(UserWarning, match="changes its integral"):
+        dosed([0, 1, 1.14, 2, 2.16, 3, 9], [0, 100, 0, 100, 0, 1000, 0])
+
+
+@pytest.mark.parametrize("kind", TOTALS)
+@pytest.mark.parametrize("rain", [[5, 5, 5, 5, 5], [0, 0, 100, 0, 0]])
+def test_rows_that_move_and_keep_the_integral_are_not(recwarn, kind, rain):
+    dosed([0.04, 0.94, 1.04, 1.14, 2.96], rain, kind)
+    assert not [warning for warning in recwarn if "integral" in str(warning.message)]

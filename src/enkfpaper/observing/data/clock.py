@@ -31,7 +31,7 @@ SECONDS = {
     "year y yr a": 12 * MONTH,
 }
 DAYS_IN_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
-ONE_SECOND, UTC = np.timedelta64(1, "s"), np.timedelta64(0, "s")
+ONE_SECOND, ONE_DAY, UTC = np.timedelta64(1, "s"), np.timedelta64(1, "D"), np.timedelta64(0, "s")
 
 
 def seconds_in(unit: str) -> float | None:
@@ -58,6 +58,7 @@ class Clock(NamedTuple):
     zone: str = ""
     calendar_origin: str = ""  # For a model's calendar, whose results show model time.
     calendar_unit: float | None = None
+    month_day: int | None = None  # On which whole months end, if the origin's month is too short.
 
     @property
     def has_dates(self) -> bool:
@@ -72,7 +73,20 @@ class Clock(NamedTuple):
         month, day = (np.array(self.origin).astype(f"datetime64[{unit}]") for unit in "MD")
         later = month + count.astype(int)
         first, after = later.astype(day.dtype), (later + 1).astype(day.dtype)
-        return np.minimum(first + (day - month), after - 1) + (self.origin - day)
+        into = np.timedelta64(self.month_day - 1, "D") if self.month_day else day - month
+        return np.minimum(first + into, after - ONE_DAY) + (self.origin - day)
+
+    def with_month_day(self, dates: NDArray[Any]) -> "Clock":
+        """From 28 February, only later dates tell if months end on the 28th or the 31st."""
+        if self.month_day or not self.has_dates or not whole_months(self.unit):
+            return self
+        count = (dates.astype("datetime64[M]") - self.origin.astype("datetime64[M]")).astype(int)
+        for clock in (self._replace(month_day=day) for day in (None, 31, 30, 29)):
+            begins_there = clock._months_later(np.array(0)) == self.origin
+            apart = np.abs(clock._months_later(count) - dates)  # Summer time shifts them a little.
+            if begins_there and (apart <= np.timedelta64(12, "h")).all():
+                return clock
+        return self
 
     def model_time(self, times: NDArray[Any]) -> Array:
         if not self.has_dates:
@@ -182,7 +196,9 @@ def _clock_of_dates(raw: Raw, settings: DataSettings, unit: float) -> Clock:
                 f"the offset of observations.time_origin = {settings.time_origin} is ignored, as "
                 "the data's dates have no time zone; write the origin by the same clock as those"
             )
-    return Clock(raw.time_name, start, unit, _in_seconds(offset), raw.zone)
+    return Clock(raw.time_name, start, unit, _in_seconds(offset), raw.zone).with_month_day(
+        raw.times
+    )
 
 
 def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:

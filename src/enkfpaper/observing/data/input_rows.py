@@ -6,13 +6,17 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.progress import warn
 from enkfpaper.models.inputs import Inputs
+
+TOLERANCE = 0.01  # The share of a pulse's integral that moving its rows may change unremarked.
 
 
 class InputRows(NamedTuple):
     """All the rows, whether or not the run reaches them."""
 
     steps: Array  # (n,), ascending.
+    exact: Array  # (n,): the same, before they were rounded.
     values: Array  # (n, m), with NaN in the gaps.
     columns: list[str]
     places: list[str]  # (n,): where the user finds each row.
@@ -38,6 +42,7 @@ class InputRows(NamedTuple):
         if start < steps[0] and start in known.steps:
             inputs = inputs.with_row(start, known.row_at(start))
         self._check_ends(inputs, start, end, dt)
+        self._warn_if_moved(known.interpolation, start, end, dt)
         for step in known.steps[known.steps < start]:
             inputs = inputs.with_row(step, known.row_at(step))
         return inputs
@@ -72,3 +77,30 @@ class InputRows(NamedTuple):
                 f"its inputs end at model time {latest * dt:g}, and the run at {end * dt:g}; add "
                 "rows that have the inputs and no measurements, or lower duration or horizon"
             )
+
+    def _warn_if_moved(self, interpolation: str, start: int, end: int, dt: float) -> None:
+        """Each pulse between zeros counts by itself, so that no other hides its loss."""
+        if len(self.steps) < 2:
+            return
+        values = np.where(np.isfinite(self.values), self.values, 0)  # No gap is within the run.
+        heights, inner = {
+            "previous": (values, slice(1, None)),
+            "next": (values, slice(None, -1)),
+            "linear": ((values[:-1] + values[1:]) / 2, slice(1, -1)),
+        }[interpolation]
+        given, used = (
+            dt * np.diff(np.r_[start, times[inner].clip(start, end), end])[:, None] * heights
+            for times in (self.exact, self.steps)
+        )
+        for column, name in enumerate(self.columns):
+            pulses = np.cumsum(values[: len(heights), column] == 0)
+            meant, got = (np.bincount(pulses, areas[:, column]) for areas in (given, used))
+            sizes = np.bincount(pulses, np.abs(given[:, column]))
+            excess = np.abs(got - meant) - TOLERANCE * sizes
+            if excess[worst := excess.argmax()] > 0:
+                first = np.argmax((pulses == worst) & (given != used)[:, column])
+                warn(
+                    f"the input {name} has rows between steps, and moving them to the nearest "
+                    f"changes its integral from {meant[worst]:.4g} to {got[worst]:.4g}, near "
+                    f"{self.places[first]}; choose a model.dt of which their times are multiples"
+                )

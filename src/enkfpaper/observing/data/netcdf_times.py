@@ -31,11 +31,13 @@ FIRST_GREGORIAN_YEAR = 1583
 def times_of(time: xr.DataArray, settings: DataSettings) -> Raw:
     """With no values yet. `time` has one dimension."""
     raw = Raw(np.empty(0), str(time.name), "", np.empty((time.size, 0)), [])
-    if isinstance(time.dtype, pd.DatetimeTZDtype):
-        dates, offset = without_zone(time.variable.to_index_variable().to_index())
-        return raw._replace(times=dates, utc_offset=offset, zone=zone_name(time.dtype.tz))
+    # Before xarray knew time zones, their dates had the type object.
+    index = time.variable.to_index_variable().to_index() if time.dtype.kind in "MO" else None
+    if zone := getattr(index, "tz", None):
+        dates, offset = without_zone(index)
+        return raw._replace(times=dates, utc_offset=offset, zone=zone_name(zone))
     values = time.to_numpy()
-    if values.dtype.kind in "SU" or isinstance(values[0], str | pd.Timestamp):
+    if values.dtype.kind in "SUO" and not isinstance(values[0], cftime.datetime):
         dates, offset = parse_dates(
             pd.Series(values.astype(str), dtype=object), settings.date_format
         )
@@ -48,8 +50,10 @@ def times_of(time: xr.DataArray, settings: DataSettings) -> Raw:
     numbers, units = numbers_of(time), units_of(time)
     if not re.search(r"\ssince\s", units, re.IGNORECASE) or np.isnan(numbers).any():
         return raw._replace(times=numbers, time_units=units)
+    calendar = str(time.attrs.get("calendar", "standard")).lower()
+    is_monthly = bool(whole_months(seconds_in(settings.time_unit or "") or 0))
     try:
-        dates = _dates(numbers, units, str(time.attrs.get("calendar", "standard")).lower())
+        dates = _dates(numbers, units, calendar, is_monthly)
     except (ValueError, OverflowError):
         raise ConfigError(
             f"{time.name} is in {units!r}; write `days since 2024-01-31`, in one of CF's calendars"
@@ -87,8 +91,11 @@ def _at_own_offset(raw: Raw, time: xr.DataArray, units: str | None) -> Raw:
     return raw._replace(times=raw.times + offset, utc_offset=offset)
 
 
-def _dates(numbers: Array, units: str, calendar: str) -> Any:
-    """In UTC: datetime64 in a real calendar, and otherwise cftime's."""
+def _dates(numbers: Array, units: str, calendar: str, is_monthly: bool) -> Any:
+    """In UTC: datetime64 in a real calendar, and otherwise cftime's.
+
+    `is_monthly` says that the model counts in months too, so that their lengths do not matter.
+    """
     unit, parts, offset = _parsed(units)
     seconds = 365 * DAY if unit.startswith("common_year") else seconds_in(unit)
     if seconds is None:
@@ -97,10 +104,12 @@ def _dates(numbers: Array, units: str, calendar: str) -> Any:
     date = f"{int(parts['year']):04}-{month:02}-{day:02}"
     clock: float = 3600 * int(parts["hour"] or 0) + 60 * int(parts["minute"] or 0)
     clock += float(parts["second"] or 0) - (offset or 0)
-    if (months := whole_months(seconds)) and calendar != "360_day":  # They go by the calendar.
-        dates = Clock("", np.datetime64(date, "us"), seconds).user_time(numbers)
-        return dates + np.timedelta64(round(1e6 * clock), "us")
-    seconds = 30 * DAY * months or seconds
+    if months := whole_months(seconds):  # They go by the calendar.
+        if calendar in REAL_CALENDARS or (is_monthly and calendar != "360_day"):
+            dates = Clock("", np.datetime64(date, "us"), seconds).user_time(numbers)
+            return dates + np.timedelta64(round(1e6 * clock), "us")
+        reference = cftime.datetime(int(parts["year"]), month, day, calendar=calendar)
+        numbers, seconds = _days_in(months * numbers, reference), DAY
     # Only one date goes through cftime if it can be helped, as that is slow.
     start = np.floor(numbers.min() * seconds)
     elapsed, since = (numbers - start / seconds) * seconds + clock, f"seconds since {date}"
@@ -112,3 +121,15 @@ def _dates(numbers: Array, units: str, calendar: str) -> Any:
     return np.datetime64(first.isoformat(), "us") + np.round(1e6 * elapsed).astype(
         "timedelta64[us]"
     )
+
+
+def _days_in(months: Array, reference: Any) -> Array:
+    """From a date of a model's calendar to so many months later."""
+
+    def whole(count: int) -> int:
+        years, month = divmod(reference.month - 1 + count, 12)
+        first = reference.replace(year=reference.year + years, month=month + 1, day=1)
+        return (first - reference).days + min(reference.day, first.daysinmonth) - 1
+
+    counts = np.union1d(np.floor(months), np.ceil(months))
+    return np.interp(months, counts, [whole(int(count)) for count in counts])

@@ -64,6 +64,9 @@ def read_data(
             raw, settings = earlier.at_own_offset(raw), earlier.continued(settings)
         times, clock = model_times(raw, settings)
         clock = earlier.confirmed(clock) if earlier else clock
+        if earlier and raw.times.dtype.kind == "M":
+            clock = clock.with_month_day(raw.times)
+            times = clock.model_time(raw.times)
         steps, rows, notes = _on_steps(times, raw, settings, model.dt, last)
         values = values[np.ix_(rows, order)]
         if (absent := np.isnan(values)).all() and not may_be_blank:
@@ -100,7 +103,10 @@ def _input_rows(
             strict=True,
         )
     ]
-    return InputRows(np.floor(times[order] / dt + 0.5), values, list(columns), places)
+    exact = times[order] / dt
+    steps = np.floor(exact + 0.5)
+    exact = np.where(_are_moved(exact, steps), exact, steps)
+    return InputRows(steps, exact, values, list(columns), places)
 
 
 def _given_times(given: NDArray[Any], times: Array, clock: Clock) -> NDArray[Any]:
@@ -170,6 +176,11 @@ def _order(
     return np.argsort(labels, kind="stable")
 
 
+def _are_moved(exact: Array, steps: Array) -> NDArray[np.bool_]:
+    """By more than the rounding of float32. Both are counted in steps."""
+    return np.abs(steps - exact) > 1e-6 + 2e-7 * np.abs(exact)
+
+
 def _on_steps(
     times: Array, raw: Raw, settings: Observations, dt: float, last: float
 ) -> tuple[Indices, Indices, list[str]]:
@@ -193,7 +204,7 @@ def _on_steps(
     rows = np.flatnonzero(~early & ~late)
     rows = rows[np.argsort(times[rows], kind="stable")]
     shift = np.abs(steps * dt - times)[rows]
-    if (shift > 1e-6 * dt + 2e-7 * times[rows]).any():  # Beyond the rounding of float32.
+    if _are_moved(times[rows] / dt, steps[rows]).any():
         notes.append(
             f"times were moved to the nearest step; the largest shift is {shift.max():.3g}"
         )
