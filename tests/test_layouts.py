@@ -1,6 +1,8 @@
 """Tables as agencies, loggers and spreadsheets lay them out."""
 
+import cProfile
 import gzip
+import pstats
 
 import numpy as np
 import pandas as pd
@@ -130,6 +132,9 @@ def test_a_workbook_is_read_below_its_title_and_any_sheet_can_be_chosen(tmp_path
     ("text", "settings", "words"),
     [
         ("0,1\n1,2", {}, "no header.*read_options"),
+        ("# time q\n#\n0,1\n1,2", {}, "line 1 is a comment.*skiprows: 1, names"),
+        ("# time,q\n0,1\n1,2", {"read_options": {"comment": "#"}}, "a comment, give read_options"),
+        ("time,a,b\n0,1,2\n1,2,3\n2,3,4x", {}, "line 4, column b: '4x'"),
         ("day,q\n0,1", {}, "no time.*read_options"),
         ("time,q\n0,1", {"read_options": {"skiprow": 1}}, "read_options.*skiprow"),
         ("time,q\n0,1", {"read_options": {"chunksize": 1}}, "one table"),
@@ -299,3 +304,39 @@ def test_padded_stations_may_come_last():
         {"featureType": "timeSeries"},
     )
     np.testing.assert_array_equal(run(dataset, 2)["measured"], [[1, np.nan], [2, 4], [3, 5]])
+
+
+@pytest.mark.parametrize("layout", ["csv", "frame", "long"])
+def test_the_work_on_a_wide_table_is_linear(saved, layout):
+    def calls(size):
+        names = [f"s{i}" for i in range(size)]
+        table = pd.DataFrame(np.arange(2.0 * size).reshape(2, size), columns=names)
+        data, keys = table.rename_axis("time").reset_index(), {"columns": names[::-1]}
+        if layout == "long":
+            data, keys["sensor_column"] = data.melt("time", var_name="sensor"), "sensor"
+        if layout == "csv":
+            data = saved(data.to_csv(index=False))
+        with cProfile.Profile() as profile:
+            result = assimilate(
+                data,
+                model={"name": lambda t, y: y, "kind": "map", "size": size, "compile": False},
+                initial={"member_std": 1000},
+                filter={"name": "etkf", "members": 3},
+                observations={"noise": 1000} | keys,
+            )
+        np.testing.assert_array_equal(result["measured"], table[names[::-1]])
+        return pstats.Stats(profile).total_calls
+
+    _, few, more, most = map(calls, (2, 100, 200, 300))  # The first also imports.
+    assert most - more < 1.2 * (more - few)
+
+
+def test_members_are_one_variable_whose_dimensions_go_by_name():
+    members = xr.DataArray([[1.0, 3], [10, 30]], dims=["x", "member"])
+    settings = {"model": {"name": "linear", "transition": np.eye(2)}, "observations": {"noise": 1}}
+    data = pd.DataFrame({"time": [1], "a": 2.0, "b": 20.0})
+    result = assimilate(data, **settings, initial={"members": members})
+    assert result["mean"].values[0].tolist() == [2, 20]
+    for key in ("members", "member_std"):
+        with pytest.raises(EnkfError, match=f"(?s)initial.{key}.*it is a Dataset"):
+            assimilate(data, **settings, initial={key: members.to_dataset(name="u")})

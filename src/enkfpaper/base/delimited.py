@@ -21,6 +21,7 @@ MISSING |= {"nil", "missing", "-", "--", "---", "–", "—", "?", ".", "..", "\
 NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d[\d.,]*([eEdD][-+]?\d+)?")
 GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"  # Thousands, with the mark to be filled in.
 BLANK = re.compile(r'[\s,;|"]*$|\s*"?(#(?!N/?A|[A-Z/0]+[!?]|"[,;\t])|%|//)|sep=.$')  # Or a comment.
+COMMENT = re.compile(r'\s*"?(#|%|//).*[^\W_]')  # That has words.
 OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 SAMPLE = 200  # Lines that decide the separator.
 
@@ -28,10 +29,11 @@ SAMPLE = 200  # Lines that decide the separator.
 class Table(NamedTuple):
     cells: pd.DataFrame  # Trimmed text, indexed by line number; numbered columns if no header.
     separator: str = ","
+    last_comment: int = 0  # Without a header: the line of the last comment above the values.
 
     def decimal(self) -> str | None:
         """The decimal mark, or None if every number could be read in both ways."""
-        cells = pd.Series(self.cells.to_numpy().ravel(), dtype=object)
+        cells = flattened(self.cells)
         commas = cells[cells.str.contains(",", regex=False)]
         # Semicolons go with decimal commas, where 1.120 is over a thousand.
         if not commas.str.fullmatch(NUMBER).any() and self.separator != ";":
@@ -42,22 +44,38 @@ class Table(NamedTuple):
         return marks.most_common(1)[0][0] if marks else None
 
 
-def parse_numbers(cells: pd.Series, decimal: str | None, missing: frozenset[str]) -> Array:
-    """From trimmed text. The series' name and index appear in errors, as column and line."""
+def flattened(cells: pd.DataFrame) -> pd.Series:
+    """Column after column. pandas is slow to take thousands of them one by one."""
+    return pd.Series(cells.to_numpy(object).ravel("F"), dtype=object)
+
+
+def shaped_like(cells: pd.DataFrame, flat: pd.Series) -> pd.DataFrame:
+    """The inverse of `flattened`."""
+    values = flat.to_numpy().reshape(cells.shape, order="F")
+    return pd.DataFrame(values, cells.index, cells.columns, dtype=values.dtype)
+
+
+def parse_numbers(table: pd.DataFrame, decimal: str | None, missing: frozenset[str]) -> Array:
+    """From trimmed text. Its columns and index appear in errors, the latter as lines."""
+    cells = flattened(table)
     absent = cells.str.lower().isin(MISSING | missing).to_numpy()
     text = cells[~absent]
     values = np.full(len(cells), np.nan)
     if decimal == ".":
         try:
             values[~absent] = text.to_numpy(dtype=object).astype(np.float64)
-            return values
+            return values.reshape(table.shape, order="F")
         except ValueError:
             pass
     group = re.escape("." if decimal == "," else ",")
     grouped = re.compile(GROUPED.format(f"{group}' ") + rf"({re.escape(decimal or '.')}\d*)?")
-    read = []
-    for line, cell in text.items():
-        where, plain = f"line {line}, column {cells.name}: {cell!r}", cell.replace("−", "-")
+    read, lines, names = [], list(table.index), list(table.columns)
+    for place, cell in text.items():
+        column, row = divmod(place, len(table))
+        where, plain = (
+            f"line {lines[row]}, column {names[column]}: {cell!r}",
+            cell.replace("−", "-"),
+        )
         if decimal is None and re.search("[.,]", cell) and NUMBER.fullmatch(cell):
             raise ConfigError(
                 f"{where} may have a decimal mark or one for thousands; set "
@@ -74,7 +92,7 @@ def parse_numbers(cells: pd.Series, decimal: str | None, missing: frozenset[str]
                 f"{where} is not a number; mend it, or list it in observations.missing"
             ) from None
     values[~absent] = read
-    return values
+    return values.reshape(table.shape, order="F")
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -155,9 +173,10 @@ def read_table(path: Path, heading: str | None = None) -> Table:
         ).set_axis(kept[first:])
     except ValueError:
         raise ConfigError("a quotation mark is not closed on its line; mend it") from None
-    cells = cells.fillna("").apply(lambda column: column.str.strip())
+    cells = shaped_like(cells, flattened(cells).fillna("").str.strip())
     if not header:
-        return Table(cells.loc[:, (cells != "").any()], separator)
+        marked = [n for n, line in enumerate(every[: kept[first] - 1], 1) if COMMENT.match(line)]
+        return Table(cells.loc[:, (cells != "").any()], separator, max(marked, default=0))
     names = [name.strip() for name in header] + [""] * (most - len(header))
     filled = cells != ""
     for column in range(len(header), most):
@@ -191,8 +210,5 @@ def read_matrix(path: Path) -> Array:
         isinstance(name, str) and NUMBER.fullmatch(name) and "." in name for name in table.cells
     ):
         raise ConfigError("its first line mixes numbers and text; mend it")
-    table = table._replace(cells=table.cells.set_axis(range(1, table.cells.shape[1] + 1), axis=1))
-    decimal = table.decimal()
-    return np.column_stack(
-        [parse_numbers(table.cells[column], decimal, frozenset()) for column in table.cells]
-    )
+    cells = table.cells.set_axis(range(1, table.cells.shape[1] + 1), axis=1)
+    return np.ascontiguousarray(parse_numbers(cells, table.decimal(), frozenset()))

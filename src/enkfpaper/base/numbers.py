@@ -83,6 +83,8 @@ def _validator(rows: bool, **bounds: Any) -> Callable[[Any], Any]:
     def validate(value: Any) -> Any:
         file = str(value) if is_array_file(value) else None
         value = read_array(file, rows) if file else value
+        if hasattr(value, "data_vars"):
+            raise ValueError("it is a Dataset; give the one variable, as dataset[name]")
         value = np.asarray(value).tolist() if hasattr(value, "__array__") else value
         if isinstance(value, bool):
             raise ValueError("it must be a number")
@@ -109,6 +111,13 @@ Matrix = Annotated[Rows, PlainValidator(_matrix)]
 def _large_matrix(value: Any) -> Any:
     if isinstance(value, InMemory):
         return value
+    if hasattr(value, "data_vars"):
+        raise ValueError(
+            "it is a Dataset; give the one variable, such as run['final_ensemble'], or go on from "
+            "a run with initial.resume"
+        )
+    if "member" in getattr(value, "dims", ()):  # Labels come before position.
+        value = value.transpose("member", ...)
     labels = [name for name in getattr(value, "columns", ()) if isinstance(name, str)]
     if not hasattr(value, "shape") or (np.size(value) <= LARGEST_LISTED and not labels):
         return _matrix(np.asarray(value) if hasattr(value, "shape") else value)

@@ -2,13 +2,22 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.delimited import MISSING, NUMBER, Table, parse_numbers, same_name
+from enkfpaper.base.delimited import (
+    MISSING,
+    NUMBER,
+    Table,
+    flattened,
+    parse_numbers,
+    same_name,
+    shaped_like,
+)
 from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.observing.data.clock import seconds_in
 from enkfpaper.observing.data.dates import looks_like_dates, zone_name
@@ -18,7 +27,16 @@ from enkfpaper.observing.data.long_form import (
     warn_of_a_second_key,
     widened,
 )
-from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, is_among, unit_in
+from enkfpaper.observing.data.raw import (
+    Raw,
+    check_same_units,
+    check_size,
+    find,
+    find_each,
+    is_among,
+    unit_in,
+    without,
+)
 from enkfpaper.observing.data.settings import DataSettings
 from enkfpaper.observing.data.table_times import (
     as_text,
@@ -32,8 +50,17 @@ SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|min(imum)?|max(imum)?)
 STARTS_LIKE_DATA = r"[-+−.]?\d|\w+\.? \d"
 
 
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype.kind not in "biufMm" and not isinstance(column.dtype, pd.PeriodDtype)
+def _text_of(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """Those of these columns that hold text, trimmed."""
+    kinds = dict(zip(frame, frame.dtypes, strict=True))
+    text = frame[
+        [
+            name
+            for name in dict.fromkeys(names)
+            if kinds[name].kind not in "biufMm" and not isinstance(kinds[name], pd.PeriodDtype)
+        ]
+    ]
+    return shaped_like(text, as_text(flattened(text)))
 
 
 class _Cells:
@@ -42,23 +69,23 @@ class _Cells:
     def __init__(
         self, frame: pd.DataFrame, used: list[Any], settings: DataSettings, separator: str
     ) -> None:
-        self.frame = frame
-        self.text = {name: as_text(frame[name]) for name in used if _is_text(frame[name])}
+        self.frame, self.text = frame, _text_of(frame, used)
         declared = {"point": ".", "comma": ","}.get(settings.decimal or "")
-        self.decimal = declared or Table(pd.DataFrame(self.text), separator).decimal()
+        self.decimal = declared or Table(self.text, separator).decimal()
         self.missing = frozenset(word.lower() for word in settings.missing if isinstance(word, str))
 
     def numbers(self, names: list[Any]) -> Array:
         """(rows, len(names))."""
-        read = []
-        for name in names:
-            if name in self.text:
-                read.append(parse_numbers(self.text[name], self.decimal, self.missing))
-            elif self.frame[name].dtype.kind in "MmO":
+        is_text = np.array([name in self.text for name in names], bool)
+        text = self.text[list(compress(names, is_text))]
+        typed = self.frame[list(compress(names, ~is_text))]
+        for name, kind in typed.dtypes.items():
+            if kind.kind in "MmO":
                 raise ConfigError(f"{name} holds times; list the others as observations.columns")
-            else:
-                read.append(self.frame[name].to_numpy(np.float64, na_value=np.nan))
-        return np.reshape(read, (len(names), len(self.frame))).T
+        read = np.empty((len(self.frame), len(names)))
+        read[:, is_text] = parse_numbers(text, self.decimal, self.missing)
+        read[:, ~is_text] = typed.to_numpy(np.float64, na_value=np.nan)
+        return read
 
 
 def from_frame(
@@ -81,10 +108,10 @@ def from_frame(
 
     sensor = settings.sensor_column and find(settings.sensor_column, frame, "sensor_column")
     is_long = settings.sensor_column is not None
-    noises = [find(name, frame, "noise_columns") for name in settings.noise_columns or []]
+    noises = find_each(settings.noise_columns or [], frame, "noise_columns")
     in_columns = [name for name in inputs if not is_long or is_among(name, frame)]
-    driving = [find(name, frame, "inputs") for name in in_columns]
-    rest = [name for name in frame if name not in (time, sensor, *noises, *driving)]
+    driving = find_each(in_columns, frame, "inputs")
+    rest = without(frame, [time, sensor, *noises, *driving])
     columns = (
         _value_column(frame, rest, settings) if is_long else _value_columns(frame, rest, settings)
     )
@@ -123,25 +150,25 @@ def from_frame(
     if (lost := (labels == "").to_numpy() & ~np.isnan(raw.values[:, 0])).any():
         raise ConfigError(f"line {labels.index[lost][0]} has a value but no {sensor}; give it one")
     sensors = in_natural_order(list(set(labels) - {""}))
-    warn_of_a_second_key(times, labels, frame.loc[kept, [n for n in rest if n not in columns]])
+    warn_of_a_second_key(times, labels, frame.loc[kept, without(rest, columns)])
     own = dict(zip(in_columns, series.T, strict=True))
     return widened(raw, labels.to_numpy(str), sensors, settings, inputs, own)
 
 
-def _has_only_words(column: pd.Series, settings: DataSettings) -> bool:
-    """As a column of notes or flags has."""
-    if not _is_text(column):
-        return False
-    cells = as_text(column).str.lower()
+def _without_words(frame: pd.DataFrame, names: list[Any], settings: DataSettings) -> list[Any]:
+    """Less the columns that have only words, as notes or flags do; unless all have."""
+    text = _text_of(frame, names)
+    cells = flattened(text).str.lower()
     gaps = MISSING | {str(marker).lower() for marker in settings.missing}
-    return not cells.str.match(r"[-+−.<>]?\d|[-+]?inf").any() and not cells.isin(gaps).all()
+    has_numbers = shaped_like(text, cells.str.match(r"[-+−.<>]?\d|[-+]?inf")).any()
+    is_blank = shaped_like(text, cells.isin(gaps)).all()
+    return without(names, text.columns[~(has_numbers | is_blank).to_numpy(bool)]) or names
 
 
 def _value_columns(frame: pd.DataFrame, rest: list[Any], settings: DataSettings) -> list[Any]:
     if settings.columns:
-        return [find(name, frame, "columns") for name in settings.columns]
-    every = [find(str(name), frame, "columns") for name in rest]
-    return [name for name in every if not _has_only_words(frame[name], settings)] or every
+        return find_each(settings.columns, frame, "columns")
+    return _without_words(frame, find_each(map(str, rest), frame, "columns"), settings)
 
 
 def _value_column(frame: pd.DataFrame, rest: list[Any], settings: DataSettings) -> list[Any]:
@@ -150,7 +177,7 @@ def _value_column(frame: pd.DataFrame, rest: list[Any], settings: DataSettings) 
         raise ConfigError("with sensor_column, observations.noise_columns must name one column")
     if settings.variable != "observation" or is_among(settings.variable, rest):
         return [find(settings.variable, rest, "variable")]
-    columns = [name for name in rest if not _has_only_words(frame[name], settings)] or rest
+    columns = _without_words(frame, rest, settings)
     columns = [name for name in columns if same_name(name) == "value"] or columns
     if len(columns) != 1:
         raise ConfigError(

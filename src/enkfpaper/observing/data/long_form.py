@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.delimited import same_name
 from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.base.progress import warn
-from enkfpaper.observing.data.raw import Raw, check_size, find, unit_in
+from enkfpaper.observing.data.raw import Raw, check_size, find_each, unit_in, without
 from enkfpaper.observing.data.settings import DataSettings
 
 OF_SENSORS = {"sensor", "sensorid", "station", "stationid", "site", "siteno", "siteid", "variable"}
@@ -34,10 +35,12 @@ def _number(label: str) -> float | str:
         return label
 
 
-def _sensor(name: str, sensors: list[str], key: str) -> str:
+def _sensors(names: list[str], sensors: list[str], key: str) -> list[str]:
     """A name that was read as a number has lost the zeros at its ends."""
-    equal = [sensor for sensor in sensors if _number(sensor) == _number(name)]
-    return equal[0] if len(equal) == 1 else find(name, sensors, key)
+    numbers = list(map(_number, sensors))
+    counts = Counter(numbers)
+    sole = {n: sensor for n, sensor in zip(numbers, sensors, strict=True) if counts[n] == 1}
+    return find_each([sole.get(_number(name), name) for name in names], sensors, key)
 
 
 def _warn_of_near_names(chosen: list[str], left_out: list[str]) -> None:
@@ -63,13 +66,14 @@ def widened(
 
     Those of the `inputs` that are not among the (n,) `input_columns` are sensors.
     """
-    driving = {
-        name: _sensor(name, sensors, "inputs") for name in inputs if name not in input_columns
-    }
-    chosen = [_sensor(name, sensors, "columns") for name in settings.columns or []]
-    chosen = chosen or [sensor for sensor in sensors if sensor not in driving.values()]
-    _warn_of_near_names(chosen, [s for s in sensors if s not in (*chosen, *driving.values())])
-    kept = np.flatnonzero(np.isin(labels, [*chosen, *driving.values()]))
+    names = without(inputs, input_columns)
+    driving = dict(zip(names, _sensors(names, sensors, "inputs"), strict=True))
+    chosen = _sensors(settings.columns or [], sensors, "columns")
+    chosen = chosen or without(sensors, driving.values())
+    used = pd.Index([*chosen, *driving.values()]).unique()
+    _warn_of_near_names(chosen, without(sensors, used))
+    places = used.get_indexer(labels)
+    kept = np.flatnonzero(places >= 0)
     if not len(kept):
         raise ConfigError(f"it has no rows of {brief(chosen)}; check observations.columns")
     # A sensor's second value at one time goes in a second row.
@@ -79,12 +83,10 @@ def widened(
     _, first, rows = np.unique(times * (repeats.max() + 1) + repeats, True, True)
     check_size(len(first) * len(chosen))
 
-    def table(values: Array, names: list[str]) -> Array:
-        result = np.full((len(first), len(names)), np.nan)
-        for column, name in enumerate(names):
-            own = labels == name
-            result[rows[own], column] = values[kept[own], 0]
-        return result
+    def table(values: Array) -> Array:
+        result = np.full((len(first), len(used)), np.nan)
+        result[rows, places[kept]] = values[kept, 0]
+        return result[:, used.get_indexer(chosen)]
 
     series = []
     for name in inputs:
@@ -96,9 +98,9 @@ def widened(
     unit = unit_in(raw.names[0]) if raw.names else ""
     return raw._replace(
         times=raw.times[kept][first],
-        values=table(raw.values, chosen),
+        values=table(raw.values),
         names=[f"{name} ({unit})" if unit else name for name in chosen],
-        deviations=None if raw.deviations is None else table(raw.deviations, chosen),
+        deviations=None if raw.deviations is None else table(raw.deviations),
         inputs=np.reshape(series, (len(inputs), len(first))).T,
         rows=kept[first],
     )

@@ -1,7 +1,9 @@
 """What either reader returns, and how both find a column by its name."""
 
 import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,15 +40,42 @@ def unit_in(name: str) -> str:
 
 def find(name: str, available: Iterable[Any], key: str) -> Any:
     """The one that has this name, if need be ignoring case, spaces and a unit in brackets."""
+    return find_each([name], available, key)[0]
+
+
+def find_each(names: Iterable[str], available: Iterable[Any], key: str) -> list[Any]:
+    """As `find`, in a time that is linear in the number of columns."""
     listed = list(available)
-    for spelling in (str, lambda text: str(text).lstrip("#% "), same_name, bare_name):
-        matches = [item for item in listed if spelling(item) == spelling(name)]
-        if len(matches) > 1:
-            raise ConfigError(f"it has {len(matches)} columns called {name}; rename all but one")
-        if matches:
-            return matches[0]
-    setting = key if key == "inputs" else f"observations.{key}"
-    raise ConfigError(f"it has no {name}; for {setting}, {suggest(name, map(str, listed))}")
+
+    @cache
+    def spelt(spelling: Callable[[Any], str]) -> dict[str, list[Any]]:
+        groups = defaultdict(list)
+        for item in listed:
+            groups[spelling(item)].append(item)
+        return groups
+
+    def one(name: str) -> Any:
+        for spelling in (str, _uncommented, same_name, bare_name):
+            matches = spelt(spelling).get(spelling(name), [])
+            if len(matches) > 1:
+                raise ConfigError(
+                    f"it has {len(matches)} columns called {name}; rename all but one"
+                )
+            if matches:
+                return matches[0]
+        setting = key if key == "inputs" else f"observations.{key}"
+        raise ConfigError(f"it has no {name}; for {setting}, {suggest(name, map(str, listed))}")
+
+    return list(map(one, names))
+
+
+def _uncommented(name: Any) -> str:
+    return str(name).lstrip("#% ")
+
+
+def without(names: Iterable[Any], taken: Iterable[Any]) -> list[Any]:
+    left_out = set(taken)
+    return [name for name in names if name not in left_out]
 
 
 def is_among(name: str, available: Iterable[Any]) -> bool:

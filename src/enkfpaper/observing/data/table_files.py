@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from enkfpaper.base.delimited import bare_name, read_table
+from enkfpaper.base.delimited import NUMBER, bare_name, read_table
 from enkfpaper.base.errors import ConfigError, brief
 from enkfpaper.base.numbers import as_numbers
 from enkfpaper.base.progress import warn
@@ -38,14 +38,25 @@ def from_table_file(path: Path, start: bytes, settings: DataSettings, inputs: Se
         try:
             return from_frame(frame, settings, inputs)
         except ConfigError as error:
-            note = " (the lines count from the first row of values)"
-            raise ConfigError(f"{error}{note if 'line ' in str(error) else ''}") from None
+            note = (
+                " (the lines count from the first row of values)" if "line " in str(error) else ""
+            )
+            is_numbered = any(NUMBER.fullmatch(name) for name in frame if isinstance(name, str))
+            if is_numbered and "observations.time_column" in str(error):
+                note = "; or, if its header is missing or a comment, give read_options its names"
+            raise ConfigError(f"{error}{note}") from None
     if not is_workbook and start.startswith((ZIP, GZIP)):
         raise ConfigError("it is an archive; unpack it, or save it as CSV or .xlsx")
     try:
         if is_workbook:
             return from_frame(_first_sheet(path, settings), settings, inputs, is_detected=True)
-        cells, separator = read_table(path, bare_name(settings.time_columns[0]))
+        cells, separator, comment = read_table(path, bare_name(settings.time_columns[0]))
+        if comment:
+            raise ConfigError(
+                f"line {comment} is a comment, and is not taken for its header; if the names are "
+                "in a comment, remove the mark before them and separate them as the values are, "
+                f"or set observations.read_options to {{skiprows: {comment}, names: [...]}}"
+            )
         if not all(isinstance(name, str) for name in cells):
             raise ConfigError(
                 f"it has no header; add a line that names {settings.time_columns[0]} and the rest, "
