@@ -49,6 +49,12 @@ def write(path, values=(1.0, 2, 3), kind="f8", notes={}, times=None, **of_time):
         ([1, 7, 9], "i2", {"missing_value": np.int16([7, 9]), "add_offset": 1.0}, [2, NAN, NAN]),
         ([1, 7, 90], "i2", {"valid_max": 5.0, "scale_factor": 0.5}, [0.5, 3.5, NAN]),
         ([1, -999.9, 3], "f4", {"missing_value": -999.9}, [1, NAN, 3]),
+        ([1, 0, 3], "i2", {"missing_value": 1e20}, [1, 0, 3]),
+        ([1, -15, 3], "i1", {"missing_value": np.int16([-9999, 3])}, [1, -15, NAN]),
+        ([1, 2, 3], "i2", {"missing_value": 2.5}, [1, 2, 3]),
+        ([1, 255, 3], "u1", {"missing_value": np.int8(-1), "_FillValue": 0}, [1, 255, 3]),
+        ([1, 30000, -3], "i2", {"valid_range": np.int32([0, 40000])}, [1, 30000, NAN]),
+        ([1, 0, 200], "u1", {"valid_min": np.int16(-5)}, [1, 0, 200]),
         ([1, -5, 3], ">f4", {"valid_min": 0.1}, [1, NAN, 3]),
     ],
 )
@@ -65,6 +71,9 @@ def test_masks(path, stored, kind, notes, expected):
     [
         ("months since 2000-01-01", "360_day", [0, 1, 2], [0, 30, 60], None),
         ("years since 2000-01-01", "360_day", [0, 1, 2], [0, 360, 720], None),
+        ("months since 2000-01-01", "noleap", [0, 2, 12], [0, 59, 365], None),
+        ("months since 2001-01-31", "all_leap", [0, 1, 2.5], [0, 29, 75], None),
+        ("years since 2000-01-01", "365_day", [-1, 0, 1], [0, 365, 730], None),
         ("common_years since 2000-01-01", "noleap", [0, 1, 2], [0, 365, 730], None),
         ("months since 1-1-1", "standard", [24000, 24001, 24002], [0, 31, 59], "2001-01-01"),
         ("Days Since 2000-01-01", "Gregorian", [0, 1, 2], [0, 1, 2], "2000-01-01"),
@@ -85,6 +94,13 @@ def test_units_and_calendars(path, units, calendar, times, days, first):
     assert result["analysis_time"].values.tolist() == days
     if first:
         assert result["row_date"][0] == np.datetime64(first)
+
+
+def test_a_models_months_stay_whole_months(path):
+    write(path, times=[0, 1, 14], units="months since 2000-01-01", calendar="noleap")
+    result = run(path, time_unit="months")
+    assert result["analysis_time"].values.tolist() == [0, 1, 14]
+    assert "shift" not in result.read
 
 
 @pytest.mark.parametrize("offset", [" -06:00", " -6:00", "-06", " -0600"])
@@ -113,6 +129,12 @@ def zoned():
 def test_a_dataset_may_have_a_time_zone():
     result = run(xr.Dataset(zoned()), time_unit="hours")
     assert to_frame(result).index.equals(zoned().index)
+
+
+def test_a_dataset_may_have_pythons_dates():
+    dates = zoned().index.date[:1]
+    result = run(xr.Dataset({"level": ("time", [1.0])}, {"time": dates}), time_unit="days")
+    assert result["row_date"].values == np.datetime64("2024-06-01")
 
 
 def test_a_result_in_utc_has_the_same_instants_for_every_reader(path):
@@ -200,6 +222,78 @@ def test_time_series_are_split_by_station(path, variables):
     np.testing.assert_array_equal(result["measured"].T, [[1, NAN, 2, 3], [NAN, 10, 20, NAN]])
     assert result["observed_name"].values.tolist() == ["up (m)", "down (m)"]
     assert np.nansum(run(path, columns="down")["measured"]) == 30
+
+
+@pytest.mark.parametrize("layout", ["counts", "indices", "padded"])
+@pytest.mark.parametrize("kind", [str, "i4"])
+def test_space_that_is_reserved_and_unwritten_is_passed_over(path, layout, kind):
+    with netCDF4.Dataset(path, "w") as file:
+        file.featureType = "timeSeries"
+        file.createDimension("station", 4)
+        file.createDimension("obs", 8)
+        names = file.createVariable("name", kind, "station")
+        names.cf_role, names[:2] = "timeseries_id", np.array([7, 3]).astype(kind)
+        axes = ("station", "obs") if layout == "padded" else "obs"
+        for name, values in {"time": TIMES, "level": LEVELS}.items():
+            variable = file.createVariable(name, "f8", axes)
+            if layout == "padded":
+                variable[0, :3], variable[1, :2] = values[:3], values[3:]
+            else:
+                variable[:5] = values
+        if layout == "counts":
+            counts = file.createVariable("count", "i4", "station")
+            counts.sample_dimension, counts[:2] = "obs", [3, 2]
+        if layout == "indices":
+            indices = file.createVariable("index", "i4", "obs", fill_value=-1)
+            indices.instance_dimension, indices[:5] = "station", [0, 0, 0, 1, 1]
+    for source in (path, xr.load_dataset(path)):
+        result = run(source, 2)
+        np.testing.assert_array_equal(result["measured"].T, [[1, NAN, 2, 3], [NAN, 10, 20, NAN]])
+        assert result["observed_name"].values.tolist() == ["7", "3"]
+
+
+@pytest.mark.parametrize(
+    ("variable", "words"),
+    [
+        (("station", [2, 2], {"sample_dimension": "obs"}), "counts 4 samples"),
+        (("obs", [0, 0, 1, 1, NAN], {"instance_dimension": "station"}), "outside 0 to 1"),
+    ],
+)
+def test_a_written_sample_needs_a_station(variable, words):
+    with pytest.raises(EnkfError, match=words):
+        run(xr.Dataset(SAMPLES | NAMES | {"which": variable}), 2)
+
+
+def mooring(depths=1, **variables):
+    temperature = (("TIME", "DEPTH"), np.tile([[11.0], [12]], depths), {"units": "K"})
+    return xr.Dataset({"TEMP": temperature} | variables, {"TIME": [0, 1]})
+
+
+@pytest.mark.parametrize(
+    ("name", "notes"),
+    [("TIME_QC", {}), ("good", {"flag_values": [0, 1]}), ("q", {"standard_name": "status_flag"})],
+)
+def test_flags_are_not_taken_for_the_values(name, notes):
+    flags = {name: ("TIME", [1, 1], notes)}
+    assert run(mooring(**flags))["measured"].values.ravel().tolist() == [11, 12]
+    with pytest.raises(EnkfError, match=r"observations\.variable"):
+        run(mooring(3, **flags))
+
+
+def test_in_doubt_the_variable_is_asked_for():
+    data = mooring(battery=("TIME", [5.0, 5]))
+    with pytest.raises(EnkfError, match=r"any of \['TEMP', 'battery'\].*observations.variable"):
+        run(data)
+    assert run(data, variable="TEMP")["measured"].values.ravel().tolist() == [11, 12]
+    with pytest.warns(UserWarning, match=r"from \['battery'\], and not from \['TEMP'\]"):
+        run(mooring(3, battery=data["battery"].variable))
+
+
+def test_only_what_may_be_a_flag_is_called_one():
+    data = mooring(TEMP_min=("TIME", [9.0, 9], {"units": "K"}), grade=("TIME", [1, 4]))
+    data["TEMP"].attrs["ancillary_variables"] = "TEMP_min grade"
+    with pytest.warns(UserWarning, match="TEMP comes with grade, TEMP_QC; .* not applied"):
+        run(data.assign(TEMP_QC=data["grade"]), variable="TEMP")
 
 
 def test_counts_that_do_not_add_up_are_refused(path):

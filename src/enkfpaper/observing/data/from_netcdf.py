@@ -12,11 +12,22 @@ import xarray as xr
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest
+from enkfpaper.base.progress import warn
 from enkfpaper.observing.data.long_form import warn_if_long, widened
+from enkfpaper.observing.data.netcdf_flags import is_flag, warn_of_flags
 from enkfpaper.observing.data.netcdf_masks import numbers_of
 from enkfpaper.observing.data.netcdf_stations import by_samples
 from enkfpaper.observing.data.netcdf_times import times_of
-from enkfpaper.observing.data.raw import Raw, check_same_units, check_size, find, is_among, units_of
+from enkfpaper.observing.data.raw import (
+    Raw,
+    check_same_units,
+    check_size,
+    find,
+    find_each,
+    is_among,
+    units_of,
+    without,
+)
 from enkfpaper.observing.data.settings import DataSettings
 from enkfpaper.observing.operators import COMPONENT_INDEX
 
@@ -57,10 +68,12 @@ def from_dataset(dataset: Any, settings: DataSettings, inputs: Sequence[str]) ->
     dataset, stations = by_samples(dataset, dataset[name], settings)
     if (time := dataset[name]).ndim != 1 or not time.size:
         raise ConfigError(f"{name} has the shape {time.shape}; give it one dimension")
-    along = [n for n, v in dataset.data_vars.items() if time.dims[0] in v.dims and n != name]
+    along = [n for n in without(dataset, [name]) if time.dims[0] in dataset.variables[n].dims]
     in_columns = [name for name in inputs if stations is None or is_among(name, along)]
-    series = {name: _series(dataset[find(name, along, "inputs")], time) for name in in_columns}
-    along = [n for n in along if n not in [find(name, along, "inputs") for name in in_columns]]
+    driving = dict(zip(in_columns, find_each(in_columns, along, "inputs"), strict=True))
+    series = {name: _series(dataset[own], time) for name, own in driving.items()}
+    warn_of_flags(dataset, list(driving.values()))
+    along = [name for name in along if name not in driving.values()]
     if stations is None:
         raw = _columns(dataset, along, time, settings)
         warn_if_long(raw.times, pd.DataFrame(raw.values, columns=raw.names or None))
@@ -124,20 +137,23 @@ def _columns(
     dataset: xr.Dataset, along: list[Any], time: xr.DataArray, settings: DataSettings
 ) -> Raw:
     """From the variables that lie along the times."""
-    noises = [find(name, along, "noise_columns") for name in settings.noise_columns or []]
-    names, chosen = _variables(dataset, [n for n in along if n not in noises], time, settings)
-    check_size(sum(dataset[name].size for name in names))
+    noises = find_each(settings.noise_columns or [], along, "noise_columns")
+    names, chosen = _variables(dataset, without(along, noises), time, settings)
+    warn_of_flags(dataset, names)
+    # Each by itself, as dataset[name] goes through all the other variables.
+    bare = {name: xr.Dataset({name: dataset.variables[name]})[name] for name in (*names, *noises)}
+    check_size(sum(bare[name].size for name in names))
 
     def table(variables: list[Any]) -> Array:
-        columns = [numbers_of(dataset[name].transpose(time.dims[0], ...)) for name in variables]
+        columns = [numbers_of(bare[name].transpose(time.dims[0], ...)) for name in variables]
         return np.hstack([part.reshape(time.size, -1) for part in columns])[:, chosen]
 
     pairs = []
     for name, noise in zip(names, noises, strict=False):
-        own, of_noise = units_of(dataset[name]), units_of(dataset[noise])
+        own, of_noise = units_of(bare[name]), units_of(bare[noise])
         check_same_units(name, own, noise, of_noise, bool(settings.transform))
         pairs.append((own, of_noise))
-    if noises and sum(dataset[n].size for n in noises) != sum(dataset[n].size for n in names):
+    if noises and sum(bare[n].size for n in noises) != sum(bare[n].size for n in names):
         raise ConfigError("observations.noise_columns must give the noise of each value")
     labels = [_labels(dataset, name, time) for name in names]
     titles = np.concatenate([part[0] for part in labels])[chosen].tolist()
@@ -155,43 +171,55 @@ def _variables(
 ) -> tuple[list[Any], Any]:
     """The variables that hold the values, and which of their columns."""
     whole = [name for name in along if str(name).lower() == settings.variable.lower()]
-    if (
-        not whole
-        and settings.variable == "observation"
-        and len(along) == 1
-        and "featureType" in dataset.attrs
-    ):
-        whole = along
+    is_default = not whole and settings.variable == "observation"
+    measured = [name for name in along if not is_flag(dataset, name)]
+    if is_default and len(measured) == 1 and "featureType" in dataset.attrs:
+        whole = measured
     if settings.columns:
         labels = [t.partition(" (")[0] for name in whole for t in _labels(dataset, name, time)[0]]
         for form in (labels, [label.rpartition(" ")[2] for label in labels]):  # Or a number alone.
-            if set(settings.columns) <= set(form):
-                return whole, [form.index(name) for name in settings.columns]
-        return [find(name, along, "columns") for name in settings.columns], slice(None)
-    series = [name for name in along if dataset[name].size == time.size]
-    series = [name for name in series if dataset[name].ndim == 1] or series
-    if whole or (series and settings.variable == "observation"):
-        return whole or series, slice(None)
+            places = {label: place for place, label in reversed(list(enumerate(form)))}
+            if set(settings.columns) <= places.keys():
+                return whole, [places[name] for name in settings.columns]
+        return find_each(settings.columns, along, "columns"), slice(None)
+    if whole:
+        return whole, slice(None)
+    if is_default and (series := _plain_series(dataset, measured, time)):
+        return series, slice(None)
     raise ConfigError(
         f"it has no variable {settings.variable} along {time.name}; for observations.variable, "
         f"{suggest(settings.variable, map(str, along or dataset.variables))}"
     )
 
 
+def _plain_series(dataset: xr.Dataset, names: list[Any], time: xr.DataArray) -> list[Any]:
+    """Those with one value for each time, when no setting says which hold the measurements."""
+    series = [name for name in names if dataset.variables[name].size == time.size]
+    fix = "name one as observations.variable, or several as observations.columns"
+    if len({dataset.variables[name].ndim == 1 for name in series}) > 1:
+        raise ConfigError(f"its values could be any of {brief(series)}; {fix}")
+    bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
+    others = without(names, [*series, bounds])
+    if series and (wider := [name for name in others if dataset[name].dtype.kind in "iuf"]):
+        warn(f"its values are taken from {brief(series)}, and not from {brief(wider)}; {fix}")
+    return series
+
+
 def _labels(dataset: xr.Dataset, name: Any, time: xr.DataArray) -> tuple[list[str], Array | None]:
     """Its columns' names, which may be empty; and the components that they are, if it says."""
-    variable = dataset[name]
+    variable: Any = dataset.variables[name]
     others = [axis for axis in variable.dims if axis != time.dims[0]]
     if len(others) > 1:  # Such as a mooring's one latitude and longitude.
         others = [axis for axis in others if variable.sizes[axis] != 1]
     if len(others) > 1 or not variable.size:
         raise ConfigError(
-            f"{variable.name} has the shape {variable.shape}; give it one dimension for time and "
+            f"{name} has the shape {variable.shape}; give it one dimension for time and "
             "at most one for the sensors, neither empty"
         )
     units = f" ({units_of(variable)})" if units_of(variable) else ""
     if not others:
-        return [f"{variable.name}{units}"], None
+        return [f"{name}{units}"], None
+    variable = dataset[name]
     coordinates = [c for c in variable.coords.values() if c.dims == (others[0],)]
     stations = dataset.filter_by_attrs(cf_role="timeseries_id").data_vars.values()
     named = [c for c in coordinates if c.dtype.kind in "OSU" and c.to_index().is_unique]

@@ -34,8 +34,6 @@ def numbers_of(variable: xr.DataArray) -> Array:
         unlimited, result = _read(values, notes)
     if outside := np.isnan(result).sum() - np.isnan(unlimited).sum():
         warn(f"{variable.name} has {outside} values outside its valid range, left out")
-    if flags := notes.get("ancillary_variables"):
-        warn(f"{variable.name} refers to {flags}; no flags are applied, so set bad values to NaN")
     return result.astype(np.float64)
 
 
@@ -66,15 +64,23 @@ def _repacked(
 
 
 def _as_stored(key: str, notes: dict[str, Any], kind: np.dtype[Any]) -> NDArray[Any]:
-    """netCDF4 ignores an attribute that has not the variable's type."""
+    """netCDF4 ignores an attribute that has not the variable's type.
+
+    A marker that the type cannot hold is left out, and such a limit is the type's own.
+    """
     value = np.asarray(as_numbers(notes[key]))
     if kind.kind == "f":
         return value.astype(kind)
+    limits = np.iinfo(kind)
     if key in LIMITS and value.dtype.kind == "f":  # Against the conventions, it is not packed.
-        value = _packed(value, notes)
+        value = _packed(value, notes).round()
         value = np.sort(value) if key == "valid_range" else value
-        value = np.clip(value.round(), np.iinfo(kind).min, np.iinfo(kind).max)
-    return value.astype(np.int64).astype(kind)
+    numbers = value.ravel().tolist()  # Python compares integers of any size exactly.
+    if "_Unsigned" in notes and kind.kind == "u" and value.dtype.kind == "i":
+        numbers = [n + limits.max + 1 if -limits.max // 2 <= n < 0 else n for n in numbers]
+    if key in LIMITS:
+        return np.array([min(max(n, limits.min), limits.max) for n in numbers], kind)
+    return np.array([n for n in numbers if limits.min <= n <= limits.max and n % 1 == 0], kind)
 
 
 def _read(stored: NDArray[Any], notes: dict[str, Any]) -> tuple[Array, Array]:
@@ -88,6 +94,7 @@ def _read(stored: NDArray[Any], notes: dict[str, Any]) -> tuple[Array, Array]:
         if np.asarray(given := as_numbers(notes.get(key))).dtype.kind in "iuf"
         and not np.isnan(given).all()
     }
+    typed = {key: value for key, value in typed.items() if value.size}
     with (
         _LOCK,
         warnings.catch_warnings(action="ignore"),
