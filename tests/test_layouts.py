@@ -11,6 +11,7 @@ import xarray as xr
 import yaml
 
 from enkfpaper import EnkfError, assimilate
+from enkfpaper.base.numbers import read_array
 from enkfpaper.config.reading import read_yaml
 
 AGENCY = (
@@ -340,3 +341,17 @@ def test_members_are_one_variable_whose_dimensions_go_by_name():
     for key in ("members", "member_std"):
         with pytest.raises(EnkfError, match=f"(?s)initial.{key}.*it is a Dataset"):
             assimilate(data, **settings, initial={key: members.to_dataset(name="u")})
+
+
+def test_an_accent_is_the_same_however_it_is_encoded():
+    data = pd.DataFrame({"time": [0, 1], "site": ["S\u00e8te", "Se\u0300te"], "y": [1.0, 2]})
+    assert run(data, **BY_SITE)["measured"].values.tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("1,2\n3,x", "line 2, column 2: 'x' is not a number; mend it$"), ("1,500;2", "write decimal")],
+)
+def test_a_matrix_is_not_sent_to_the_keys_of_the_data(saved, text, words):
+    with pytest.raises(EnkfError, match=words):
+        read_array(saved(text, "matrix.csv"), rows=True)

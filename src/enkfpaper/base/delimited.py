@@ -55,10 +55,12 @@ def shaped_like(cells: pd.DataFrame, flat: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(values, cells.index, cells.columns, dtype=values.dtype)
 
 
-def parse_numbers(table: pd.DataFrame, decimal: str | None, missing: frozenset[str]) -> Array:
-    """From trimmed text. Its columns and index appear in errors, the latter as lines."""
+def parse_numbers(
+    table: pd.DataFrame, decimal: str | None, missing: frozenset[str] | None
+) -> Array:
+    """From trimmed text, by line. `missing` is None where the keys of `observations` don't hold."""
     cells = flattened(table)
-    absent = cells.str.lower().isin(MISSING | missing).to_numpy()
+    absent = cells.str.lower().isin(MISSING.union(missing or ())).to_numpy()
     text = cells[~absent]
     values = np.full(len(cells), np.nan)
     if decimal == ".":
@@ -77,10 +79,9 @@ def parse_numbers(table: pd.DataFrame, decimal: str | None, missing: frozenset[s
             cell.replace("−", "-"),
         )
         if decimal is None and re.search("[.,]", cell) and NUMBER.fullmatch(cell):
-            raise ConfigError(
-                f"{where} may have a decimal mark or one for thousands; set "
-                "observations.decimal to comma or point"
-            )
+            fix = "set observations.decimal to comma or point"
+            fix = "write decimal points, and commas between columns" if missing is None else fix
+            raise ConfigError(f"{where} may have a decimal mark or one for thousands; {fix}")
         if grouped.fullmatch(plain):
             plain = re.sub(f"[{group}' ]", "", plain)
         elif decimal == "," and "." in plain:
@@ -88,9 +89,8 @@ def parse_numbers(table: pd.DataFrame, decimal: str | None, missing: frozenset[s
         try:
             read.append(float(plain.replace(decimal or ".", ".").replace("D", "e")))
         except ValueError:
-            raise ConfigError(
-                f"{where} is not a number; mend it, or list it in observations.missing"
-            ) from None
+            fix = "mend it" if missing is None else "mend it, or list it in observations.missing"
+            raise ConfigError(f"{where} is not a number; {fix}") from None
     values[~absent] = read
     return values.reshape(table.shape, order="F")
 
@@ -211,4 +211,4 @@ def read_matrix(path: Path) -> Array:
     ):
         raise ConfigError("its first line mixes numbers and text; mend it")
     cells = table.cells.set_axis(range(1, table.cells.shape[1] + 1), axis=1)
-    return np.ascontiguousarray(parse_numbers(cells, table.decimal(), frozenset()))
+    return np.ascontiguousarray(parse_numbers(cells, table.decimal(), None))

@@ -23,6 +23,7 @@ from enkfpaper.observing.data.clock import seconds_in
 from enkfpaper.observing.data.dates import looks_like_dates, zone_name
 from enkfpaper.observing.data.long_form import (
     in_natural_order,
+    spelt_alike,
     warn_if_long,
     warn_of_a_second_key,
     widened,
@@ -147,6 +148,7 @@ def from_frame(
         warn_if_long(times, frame.loc[kept, rest])
         return raw
     labels = as_text(frame[sensor]).str.replace(r"^(\d+)\.0$", r"\1", regex=True)[kept]
+    labels = spelt_alike(labels)
     if (lost := (labels == "").to_numpy() & ~np.isnan(raw.values[:, 0])).any():
         raise ConfigError(f"line {labels.index[lost][0]} has a value but no {sensor}; give it one")
     sensors = in_natural_order(list(set(labels) - {""}))

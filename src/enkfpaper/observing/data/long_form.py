@@ -28,6 +28,13 @@ def in_natural_order(labels: Sequence[str]) -> list[str]:
         return sorted(labels)
 
 
+def spelt_alike(labels: pd.Series) -> pd.Series:
+    """Unicode has two ways to write a letter such as é. A name keeps the one that it has first."""
+    first: dict[str, str] = {}
+    names = labels.unique()
+    return labels.map({n: first.setdefault(unicodedata.normalize("NFC", n), n) for n in names})
+
+
 def _number(label: str) -> float | str:
     try:
         return float(label)
