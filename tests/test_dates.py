@@ -153,3 +153,16 @@ def test_month_ends_go_on_after_resuming(tmp_path, first):
     result = monthly(dates[first:3], horizon=1, initial={"resume": tmp_path / "run.nc"})
     assert to_frame(result).index[-1] == pd.Timestamp(dates[3])
     assert "shift" not in result.read
+
+
+def test_months_still_count_from_an_origin_that_is_no_month_end():
+    observations = MONTHLY["observations"] | {"time_origin": "2023-01-01"}
+    result = monthly(["2023-01-31", "2023-02-28"], observations=observations)
+    assert result["analysis_time"].values.tolist() == [1, 2]
+
+
+def test_a_resumed_run_counts_from_month_end_to_month_end():
+    model = {"name": "linear", "matrix": [[0]], "dt": 1 / 30}
+    earlier = monthly(["2023-02-28", "2023-03-31"], model=model)
+    result = monthly(["2023-04-15"], model=model, initial={"resume": earlier})
+    assert result["row_time"].values == pytest.approx([1.5])

@@ -74,10 +74,8 @@ def parse_numbers(
     read, lines, names = [], list(table.index), list(table.columns)
     for place, cell in text.items():
         column, row = divmod(place, len(table))
-        where, plain = (
-            f"line {lines[row]}, column {names[column]}: {cell!r}",
-            cell.replace("−", "-"),
-        )
+        where = f"line {lines[row]}, column {names[column]}: {cell!r}"
+        plain = cell.replace("−", "-")
         if decimal is None and re.search("[.,]", cell) and NUMBER.fullmatch(cell):
             fix = "set observations.decimal to comma or point"
             fix = "write decimal points, and commas between columns" if missing is None else fix

@@ -196,9 +196,8 @@ def _clock_of_dates(raw: Raw, settings: DataSettings, unit: float) -> Clock:
                 f"the offset of observations.time_origin = {settings.time_origin} is ignored, as "
                 "the data's dates have no time zone; write the origin by the same clock as those"
             )
-    return Clock(raw.time_name, start, unit, _in_seconds(offset), raw.zone).with_month_day(
-        raw.times
-    )
+    clock = Clock(raw.time_name, start, unit, _in_seconds(offset), raw.zone)
+    return clock.with_month_day(raw.times)
 
 
 def model_times(raw: Raw, settings: DataSettings) -> tuple[Array, Clock]:

@@ -54,13 +54,8 @@ STARTS_LIKE_DATA = r"[-+−.]?\d|\w+\.? \d"
 def _text_of(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
     """Those of these columns that hold text, trimmed."""
     kinds = dict(zip(frame, frame.dtypes, strict=True))
-    text = frame[
-        [
-            name
-            for name in dict.fromkeys(names)
-            if kinds[name].kind not in "biufMm" and not isinstance(kinds[name], pd.PeriodDtype)
-        ]
-    ]
+    typed = [n for n in names if kinds[n].kind in "biufMm" or isinstance(kinds[n], pd.PeriodDtype)]
+    text = frame[without(dict.fromkeys(names), typed)]
     return shaped_like(text, as_text(flattened(text)))
 
 
