@@ -1,5 +1,7 @@
 """A user's file, with the files beside it."""
 
+import sys
+
 import pytest
 
 from enkfpaper.base.sources import PACKAGE, Sources
@@ -47,3 +49,44 @@ def test_each_folder_and_each_edit_gets_its_own_helpers_and_nothing_is_written(t
         write(tmp_path / folder, **{"lib/constants.py": f"G = {g}"})
         assert load(f"{tmp_path / folder}/model.py:G") == g
     assert not list(tmp_path.rglob("__pycache__"))
+
+
+INDIRECT = """\
+import importlib, sys
+from pathlib import Path
+
+here = Path(__file__).parent
+sys.path.insert(0, str(here / "common"))
+from middle_of_it import A
+B = importlib.import_module("by_name").B
+C = int((here / "c.txt").read_text())
+
+def f():
+    import late_of_it
+    (here / "log.txt").write_text(str(late_of_it.D))
+    return A, B, C, int((here / "log.txt").read_text())
+"""
+
+
+def test_an_edit_to_anything_that_it_really_loaded_is_served(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    (tmp_path / "common").mkdir()
+    (tmp_path / "model.py").write_text(INDIRECT)
+    (tmp_path / "common/middle_of_it.py").write_text("from deep_of_it import A")
+    files = {
+        "common/deep_of_it.py": "A = ",
+        "by_name.py": "B = ",
+        "c.txt": "",
+        "common/late_of_it.py": "D = ",
+    }
+    for name, start in files.items():
+        (tmp_path / name).write_text(f"{start}1")
+    model, expected = f"{tmp_path}/model.py:f", [1, 1, 1, 1]
+    assert list(load(model)()) == expected
+    for place, (name, start) in enumerate(files.items()):
+        (tmp_path / name).write_text(f"{start}2")  # Of the same size, and within a second.
+        expected[place] = 2
+        function = load(model)
+        assert list(function()) == expected
+        assert load(model) is function

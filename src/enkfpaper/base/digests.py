@@ -13,6 +13,7 @@ def digest(value: object) -> str:
 
 def file_digest(path: str | Path) -> str:
     if Path(path).is_dir():
-        return digest({file.name: file_digest(file) for file in Path(path).iterdir()})
+        files = (file for file in Path(path).iterdir() if file.name != "__pycache__")
+        return digest({file.name: file_digest(file) for file in files})
     with Path(path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:12]

@@ -1,7 +1,7 @@
 """A digest of the code behind a function: what it imports, without comments and docstrings."""
 
 import ast
-import importlib.util
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from functools import cache
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from enkfpaper.base.digests import digest
+from enkfpaper.base.locations import lasting
 
 PACKAGE = Path(__file__).parents[1]
 # These import every model and filter, of which a job uses one. It names the ones that it uses.
@@ -95,15 +96,13 @@ def _imported(name: str, file: Path, home: Path) -> list[Path]:
         return list(_files_under(file.parents[level - 1], name[level:]))
     if file.is_relative_to(PACKAGE) or top in sys.stdlib_module_names:
         return []
-    if beside := list(_files_under(home, name)):
-        return beside
-    try:  # Through PYTHONPATH, or an editable install.
-        origin = Path(getattr(importlib.util.find_spec(top), "origin", None) or "")
-    except (ImportError, ValueError):
-        return []
-    if origin.suffix != ".py" or INSTALLED.intersection(origin.parts):
-        return []
-    return list(_files_under(origin.parents[origin.name == "__init__.py"], name))
+    # Not sys.path, which differs between processes, and before and after the user's code has run.
+    listed = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    others = [lasting(entry).absolute() for entry in listed]
+    for folder in (home, *(other for other in others if INSTALLED.isdisjoint(other.parts))):
+        if files := list(_files_under(folder, name)):
+            return files
+    return []
 
 
 @cache
@@ -152,3 +151,6 @@ class Sources:
             names = outline.imports | {n for n in exported if n.split(".")[-1] in outline.words}
             self._links[key] = [f for name in names for f in _imported(name, file, home)]
         return self._links[key]
+
+
+SOURCES = Sources()  # The code that this process runs.

@@ -87,10 +87,14 @@ def _netcdf_content(file: Any) -> str:
 
 
 def write_provenance(draft: Path, path: Path, recipe: object, **notes: object) -> None:
-    """Stamp the finished `draft`, which is about to become `path`."""
+    """Stamp the finished `draft`, which is about to become `path`.
+
+    An empty `loaded` is kept, to tell it from the stamp of a release that did not record that.
+    """
 
     def text(content: str) -> str:
-        stamp = {"made_from": recipe, "content": content} | {k: v for k, v in notes.items() if v}
+        stamp = {"made_from": recipe, "content": content}
+        stamp |= {key: note for key, note in notes.items() if note or key == "loaded"}
         return json.dumps(stamp).replace("<", r"\u003c").replace(">", r"\u003e")
 
     if path.suffix == ".nc":

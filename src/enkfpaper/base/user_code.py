@@ -1,6 +1,7 @@
 """Import a user's file, named as `file.py:name`, together with the files beside it."""
 
 import sys
+from importlib import invalidate_caches
 from importlib.machinery import (
     EXTENSION_SUFFIXES,
     ExtensionFileLoader,
@@ -11,13 +12,15 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from enkfpaper.base import loads
 from enkfpaper.base.digests import digest
 from enkfpaper.base.errors import ConfigError, explain
 from enkfpaper.base.locations import lasting
-from enkfpaper.base.sources import PACKAGE, Sources
+from enkfpaper.base.sources import Sources
 
 _folders: list[str] = []  # Those that we put on sys.path.
-_imported: dict[Path, tuple[ModuleType, dict[Path, bytes | None]]] = {}  # With what each ran.
+_imported: dict[Path, ModuleType] = {}
+_current: set[Path] = set()  # Those of them that need not be run again.
 
 
 class _FromSource(SourceFileLoader):
@@ -54,7 +57,7 @@ def _modules_beside() -> list[str]:
 
 def loaded_modules() -> list[ModuleType]:
     """The users' files that were loaded by name, and those beside them that they imported."""
-    names = [module.__name__ for module, _ in _imported.values()]
+    names = [module.__name__ for module in _imported.values()]
     return [sys.modules[name] for name in (*names, *_modules_beside())] if names else []
 
 
@@ -69,29 +72,51 @@ def _look_beside(folder: str) -> None:
     sys.path_importer_cache[folder] = _Beside(folder)
 
 
-def _text(file: Path) -> bytes | None:
-    return file.read_bytes() if file.is_file() else None
+def _forget_what_changed() -> None:
+    """Any module may hold values from a changed file, so all the user's are imported again."""
+    record = loads.by_code
+    if not (changed := set(record.changed())):
+        return
+    _current.clear()
+    invalidate_caches()
+    # The session may share the other modules, so they stay if only the named files were edited.
+    forgotten = changed if changed <= _imported.keys() else set(record.files)
+    named = [module.__name__ for module in _imported.values()]
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if (
+            name not in ("__main__", *named)
+            and isinstance(file, str)
+            and loads.located(file) in forgotten
+        ):
+            del sys.modules[name]
+    for path in forgotten:
+        del record.files[path]
 
 
 def _import_file(path: Path) -> ModuleType:
-    module, texts = _imported.get(path, (None, {}))
-    if module is None or any(_text(file) != text for file, text in texts.items()):
-        reached = {file for file, _ in Sources().reach([(path, None)])}
-        texts = {f: _text(f) for f in reached if f == path or not f.is_relative_to(PACKAGE)}
+    _forget_what_changed()
+    if path not in _current:
+        with loads.unrecorded():
+            reached = [file for file, _ in Sources().reach([(path, None)])]
         _look_beside(str(path.parent))
         name = "enkfpaper_user_" + digest(str(path))
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path)
         try:
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            with loads.running(path, reached):
+                exec(compile(path.read_bytes(), path, "exec"), vars(module))
         except (Exception, SystemExit) as error:
             raise ConfigError(f"mend the file, which {explain(error)}") from None
-        _imported[path] = module, texts
-    return module
+        _imported[path] = module
+        _current.add(path)
+    for library in loads.rebuilt_libraries():
+        raise ConfigError(f"{library} was rebuilt, and Python cannot load it again; restart Python")
+    return _imported[path]
 
 
 def load(name: str) -> Any:
-    """What `file.py:name` names. The file is run again if it, or one that it imports, changed."""
+    """What `file.py:name` names. The file is run again if it, or one that it loaded, changed."""
     file, wanted = user_file(name), name.rpartition(":")[2]
     if file is None or not file.is_file():
         raise ConfigError("no such file; give its path from the working folder")

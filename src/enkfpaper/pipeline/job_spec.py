@@ -9,17 +9,17 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from enkfpaper.base import loads
 from enkfpaper.base.digests import digest, file_digest
 from enkfpaper.base.locations import lasting
 from enkfpaper.base.numbers import is_array_file
-from enkfpaper.base.sources import PACKAGE, Root, Sources
+from enkfpaper.base.sources import PACKAGE, SOURCES, Root, Sources
 from enkfpaper.base.stamps import Stamp, examine, recall
 from enkfpaper.base.user_code import load, user_file
 from enkfpaper.config.layering import REGISTRIES
 from enkfpaper.models.command.command_line import files_of_program
 
 FORCED = "ENKFPAPER_FORCED"  # Names the jobs that the user forced, and those that follow from them.
-SOURCES = Sources()  # The code that this process runs.
 
 
 def find_function(name: str) -> Callable[..., Any]:
@@ -83,15 +83,31 @@ class JobSpec:
         is_removed = path in self.temporary and not Path(path).exists()
         return recall(Path(path)) if is_removed else examine(Path(path))
 
-    def recipe(self, sources: Sources = SOURCES) -> dict[str, Any]:
-        """All that the outputs depend on, as it is now."""
+    def _named(self) -> tuple[list[Root], list[str]]:
+        """The code and the other files that its function and arguments name."""
         named = set(_ingredients("", {"function": self.function, "with": self.arguments}))
         built = self.inputs.get("", ())  # A rule's output is an input, and may be temporary.
         files = sorted(path for path in named if isinstance(path, str) and path not in built)
+        scripts = [(lasting(path).resolve(), None) for path in files if path.endswith(".py")]
+        return [root for root in named if isinstance(root, tuple)] + scripts, files
+
+    @loads.unrecorded()
+    def covered(self) -> list[str | Path]:
+        """The files that the recipe accounts for."""
+        code, files = self._named()
+        inputs = [p for v in self.inputs.values() for p in (v if isinstance(v, list) else [v])]
+        reached = [file for file, _ in SOURCES.reach(code) if not file.is_relative_to(PACKAGE)]
+        paths: list[str | Path] = [*reached, *files, *inputs]
+        return [*paths, *(lasting(path).resolve() for path in paths)]
+
+    @loads.unrecorded()
+    def recipe(self, sources: Sources = SOURCES) -> dict[str, Any]:
+        """All that the outputs are known to depend on before it runs, as that is now."""
+        code, files = self._named()
         return {
             "job": self.function,
             "settings": digest(json.dumps(self.arguments)),  # In order: that of `estimate` counts.
-            "code": sources.digest(root for root in named if isinstance(root, tuple)),
+            "code": sources.digest(code),
             "data": {path: file_digest(lasting(path)) for path in files},
             "inputs": {
                 name: digest([self.examined(path)[0] for path in paths])
@@ -101,13 +117,20 @@ class JobSpec:
             },
         }
 
+    def _loads_are_current(self, stamp: Stamp, sources: Sources) -> bool:
+        if "loaded" not in stamp:  # Of an earlier release, so a user's code may have read anything.
+            return all(file.is_relative_to(PACKAGE) for file, _ in self._named()[0])
+        return loads.are_current(stamp["loaded"], sources)
+
+    @loads.unrecorded()
     def is_done(self, sources: Sources = SOURCES, also: bool = True) -> bool:
-        """Whether every output is intact, and was made from the present recipe."""
+        """Whether every output is intact, and was made from the present recipe and files."""
         try:
             stamps = [self.examined(output)[1] for output in self.outputs]
             return all(
                 stamp is not None
                 and stamp["made_from"] == self.recipe(sources)
+                and self._loads_are_current(stamp, sources)
                 and all(
                     file_digest(Path(self.outputs[0]).parent / name) == expected
                     for name, expected in (stamp.get("also", {}) if also else {}).items()

@@ -17,6 +17,7 @@ from typing import Any
 
 import xarray as xr
 
+from enkfpaper.base import loads
 from enkfpaper.base.conventions import conforming
 from enkfpaper.base.digests import file_digest
 from enkfpaper.base.errors import EnkfError, explain
@@ -57,9 +58,12 @@ def _write(result: Any, draft: Path, path: Path, spec: JobSpec) -> None:
         )
 
 
-def run_job(spec: JobSpec) -> Any:
-    """A function gets its inputs as paths, its arguments, and the `spec` if it asks for it."""
-    recipe, function = spec.recipe(), find_function(spec.function)
+def _call(spec: JobSpec) -> tuple[Any, list[str]]:
+    """A function gets its inputs as paths, its arguments, and the `spec` if it asks for it.
+
+    Returns its result and its warnings.
+    """
+    function = find_function(spec.function)
     given = spec.arguments | {
         name: list(map(Path, paths)) if isinstance(paths, list) else Path(paths)
         for name, paths in spec.inputs.items()
@@ -76,6 +80,14 @@ def run_job(spec: JobSpec) -> Any:
         result = function(**given)
     finally:
         logger.removeHandler(listener)
+    return result, list(dict.fromkeys(record.getMessage() for record in listener.buffer))
+
+
+def run_job(spec: JobSpec) -> Any:
+    with loads.recording(spec.covered()) as record:
+        recipe = spec.recipe()
+        result, said = _call(spec)
+        loaded = loads.entries()
     now = spec.recipe(Sources())
     for name, _ in now["data"].items() ^ recipe["data"].items():
         raise EnkfError(
@@ -84,24 +96,32 @@ def run_job(spec: JobSpec) -> Any:
         )
     if now != recipe:
         raise EnkfError("its code, data or inputs changed while it ran; run again")
+    for file in record.changed():
+        raise EnkfError(
+            f"{file} changed while it ran; run again. If your code has that file written, delete "
+            "it, and use a tempfile.TemporaryDirectory"
+        )
+    _save(result, spec, recipe, warnings=said, loaded=loaded)
+    return result
 
+
+@loads.unrecorded()
+def _save(result: Any, spec: JobSpec, recipe: object, **notes: object) -> None:
     paths = list(map(Path, spec.outputs))
     results = result if isinstance(result, tuple) else [result] * len(paths)
     also = {
         os.path.relpath(file, lasting(paths[0]).parent): file_digest(file)
         for file in spec.also_made
     }
-    said = list(dict.fromkeys(record.getMessage() for record in listener.buffer))
     with ExitStack() as drafts:
         for path, content in zip(paths, results, strict=True):
             _write(content, draft := drafts.enter_context(replacing(path)), path, spec)
-            write_provenance(draft, path, recipe, warnings=said, also=also)
+            write_provenance(draft, path, recipe, **notes, also=also)
     for name in spec.temporary:
         keep_record(Path(name))
     for path in paths:
         checkpoint_of(path).unlink(missing_ok=True)
         delete_drafts(checkpoint_of(path))
-    return result
 
 
 class _Labelled(logging.Formatter):

@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from enkfpaper.base import loads
 from enkfpaper.base.files import replacing
 from enkfpaper.base.locations import lasting
 from enkfpaper.base.progress import logger
 from enkfpaper.base.saved import Saved
+from enkfpaper.base.sources import Sources
+
+LOADED = "loaded_files"  # By the job, until the save.
 
 
 def checkpoint_of(output: Path) -> Path:
@@ -32,7 +36,7 @@ class Checkpoint:
         for name, part in self.parts.items():
             saved = saved.with_part(name, part)
         content: dict[str, Any] = {"fingerprint": self.fingerprint, "notes": saved.text()}
-        content |= saved.arrays
+        content |= saved.arrays | {LOADED: json.dumps(loads.entries())}
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, **content)
         self.saved = time.monotonic()
@@ -42,14 +46,18 @@ class Checkpoint:
         saved = self._read()
         return saved if saved and part in saved.notes else None
 
+    @loads.unrecorded()
     def _read(self) -> Saved | None:
         try:
             with self.path.open("rb") as stream, np.load(stream) as file:
-                if file["fingerprint"] != self.fingerprint:
-                    logger.info("ignoring a checkpoint of other settings, code or observations")
-                    return None
-                arrays = {name: file[name] for name in file if name not in ("fingerprint", "notes")}
-                return Saved(json.loads(str(file["notes"])), arrays)
+                arrays = dict(file)
+            fingerprint, notes = arrays.pop("fingerprint"), json.loads(str(arrays.pop("notes")))
+            loaded = json.loads(str(arrays.pop(LOADED, [])))
+            if fingerprint != self.fingerprint or not loads.are_current(loaded, Sources()):
+                logger.info("ignoring a checkpoint of other settings, code or data")
+                return None
+            loads.adopt(loaded)
+            return Saved(notes, arrays)
         except FileNotFoundError:
             return None
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):

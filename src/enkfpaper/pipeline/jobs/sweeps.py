@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from enkfpaper.base import loads
 from enkfpaper.base.errors import DivergenceError, EnkfError
 from enkfpaper.base.files import open_result, stamped
 from enkfpaper.base.progress import warn
@@ -64,7 +65,7 @@ def sweep_run(
     runs: list[Tree], spec: JobSpec, data: Sequence[Path] = (), resume: Sequence[Path] = ()
 ) -> str:
     """Make the points that are not yet done, and list a few numbers for each."""
-    rows = {}
+    rows, loaded = {}, []
     for settings in runs:
         path = point_file(Path(spec.outputs[0]), name := run_name(settings))
         files = {
@@ -82,13 +83,18 @@ def sweep_run(
         )
         reused = point.is_done()
         try:
-            with open_result(path) if reused else run_job(point) as scores:
-                rows[name] = summarise(scores) | {"content": examine(path)[0]}
+            made = None if reused else run_job(point)
+            with loads.unrecorded(), open_result(path) if made is None else made as scores:
+                content, stamp = examine(path)
+                rows[name] = summarise(scores) | {"content": content}
         except EnkfError as error:
             raise EnkfError(f"in its run {name}, with seed {settings['seed']}: {error}") from None
-        for message in (examine(path)[1] or {}).get("warnings", []) if reused else []:
-            warn(message)
+        if reused and stamp:
+            loaded += stamp.get("loaded", [])
+            for message in stamp.get("warnings", []):
+                warn(message)
         spec.also_made.append(path)
+    loads.adopt(loaded)  # Only now, since the new points do not depend on these.
     return json.dumps({"runs": rows}, indent=1)
 
 
