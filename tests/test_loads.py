@@ -281,6 +281,11 @@ def test_each_point_of_a_batch_depends_on_what_the_first_one_read(tmp_path):
     assert list(map(final_state, points(tmp_path))) == [2, 2]
 
 
+def test_what_only_the_workers_read_counts(tmp_path):
+    run(tmp_path, batch(settings(tmp_path), workers=2))
+    assert loaded(*points(tmp_path)) == {"gain.txt"}
+
+
 @pytest.mark.parametrize("gain", [1, 2])
 def test_a_checkpoint_keeps_what_was_read_before_it_and_is_void_once_that_changes(tmp_path, gain):
     spec = batch(settings(tmp_path), checkpoint_seconds=0)

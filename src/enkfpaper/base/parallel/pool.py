@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from enkfpaper.base import loads
 from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.errors import EnkfError, MemberError, explain
 from enkfpaper.base.parallel import processes
@@ -92,10 +93,10 @@ class Pool:
         try:
             with one_blas_thread():
                 for member, own in arguments.items():
-                    tries = is_trial and not futures
-                    futures[executor.submit(_work, sent, own, name, tries)] = member
+                    work, tries = loads.for_worker(_work), is_trial and not futures
+                    futures[executor.submit(work, sent, own, name, tries)] = member
                 for future in as_completed(futures):
-                    outcomes.add(futures[future], future.result())
+                    outcomes.add(futures[future], loads.from_worker(future.result()))
                     if len(outcomes.failures) > tolerated:
                         break
         except EnkfError:
