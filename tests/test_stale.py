@@ -4,10 +4,13 @@ import json
 import os
 import random
 import shutil
+import sys
 
 import pytest
 import xarray as xr
-from workflows import SMALL, Workspace, same_arrays, snapshot
+from workflows import ROOT, SMALL, Workspace, same_arrays, snapshot
+
+from enkfpaper.cli import main
 
 RUN, SCORES, CLAIMS = "results/runs/s.nc", "results/scores/s.nc", "results/claims.json"
 MODEL = """\
@@ -106,6 +109,60 @@ def test_a_module_on_pythonpath_counts_as_the_users_code(tmp_path):
     workspace.run(RUN)
     (tmp_path / "lib/helper.py").write_text("RATE = 2.00")
     assert workspace.planned(RUN)["truth"] == 1
+
+
+def test_a_module_from_a_changed_sys_path_counts_too(workspace):
+    (workspace / "common").mkdir()
+    (workspace / "model.py").write_text('import sys\nsys.path.insert(0, "common")\n' + MODEL)
+    (workspace / "common/helper.py").write_text("RATE = 1.0")
+    workspace.configure(base() | {"model": {"name": "model.py:Decay", "dt": 0.01}})
+    workspace.run(SCORES)
+    assert not workspace.planned(SCORES)
+    (workspace / "common/helper.py").write_text("RATE = 2.0")
+    assert workspace.planned(SCORES)["truth"] == 1
+
+
+def test_what_could_pass_unnoticed_is_said_once(workspace):
+    program = {"name": "command", "run": [sys.executable, "{input}", "{output}"], "size": 1}
+    scenarios = {
+        "listed": {"model": program | {"files": []}},
+        "s": {"model": program, "filter": {"members": 3}},
+        "t": {"model": program | {"size": 2}},
+    }
+    workspace.configure(SMALL | {"scenarios": scenarios})
+    targets = [f"results/runs/{name}.nc" for name in scenarios]
+    output = workspace.run("--dry-run", *targets, "--config", "filter={members: 4}")
+    assert output.count("list those files in model.files") == 1
+    assert output.count("filter.members is overridden by s.") == 1
+    assert "warning: " not in workspace.run("--dry-run", targets[0])
+
+
+INFLATED = [
+    f"{time}_{operator}_inflated"
+    for time in ("discrete", "continuous")
+    for operator in ("full", "low", "high")
+]
+
+
+@pytest.mark.parametrize(
+    ("later", "named"),
+    [
+        ({"filter": {"additive_inflation": 0.0001}}, INFLATED),
+        ({"filter": {"additive_inflation": "2.5e-3"}}, INFLATED[3:]),
+        ({"filter": {"members": 8}, "duration": 2}, []),
+        ({"seed": 1, "scenarios": {"new": {"seed": 2}, "free_run": {"seed": 3}}}, []),
+        (
+            {"filter": {"additive_inflation": 1}, "scenarios": dict.fromkeys(INFLATED[1:])},
+            INFLATED[:1],
+        ),
+    ],
+)
+def test_a_later_default_names_the_scenarios_that_override_it(later, named, tmp_path, capsys):
+    (tmp_path / "later.yaml").write_text(json.dumps(later))
+    assert main(["validate", str(ROOT / "config.yaml"), str(tmp_path / "later.yaml")]) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == bool(named)
+    assert all(f"additive_inflation is overridden by {', '.join(named)}. " in x for x in lines)
 
 
 class History:

@@ -12,6 +12,7 @@ from enkfpaper.base.errors import EnkfError, FileError, within
 from enkfpaper.base.files import write_text
 from enkfpaper.base.locations import packaged
 from enkfpaper.base.progress import plain_warnings
+from enkfpaper.config.project import warn_of_overrides
 from enkfpaper.config.reading import read_yaml
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.paper.project import resolve_project
@@ -53,7 +54,9 @@ def init(folder: Path) -> None:
 
 
 def validate(configs: list[Path]) -> None:
-    project = resolve_project(*map(read_yaml, configs))
+    layers = list(map(read_yaml, configs))
+    project = resolve_project(*layers)
+    warn_of_overrides(layers, project.extras)
     read = {}
     for name, scenario in project.scenarios.items():
         if scenario.initial.resume and not Path(scenario.initial.resume).exists():

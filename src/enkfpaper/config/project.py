@@ -1,7 +1,7 @@
 """A whole config: its layers merged, and its scenarios and sweeps resolved."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -9,9 +9,11 @@ from typing import Any, Self
 from pydantic import Field, field_validator
 
 from enkfpaper.base.errors import ConfigError, refuse_unknown_keys, within
+from enkfpaper.base.numbers import as_numbers
+from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import Settings, is_null
 from enkfpaper.config.consistency import resolve
-from enkfpaper.config.layering import DEFAULTS, KEYS, Tree, as_tree, override
+from enkfpaper.config.layering import DEFAULTS, KEYS, Tree, as_tree, flatten, override
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.config.sweep import Sweep, SweepSettings, resolve_sweep
 
@@ -62,6 +64,30 @@ def _merge_entries(old: Tree, new: object, section: str) -> Tree:
             with within(f"{section[:-1]} {name}: "):
                 entries[name] = override(entries.get(name, {}), changes)
     return entries
+
+
+def warn_of_overrides(layers: Sequence[Mapping[str, Any]], extras: Collection[str]) -> None:
+    """One line for the defaults of later layers that miss the scenarios of earlier ones.
+
+    A scenario that gets its own value with the default, or after it, is meant to differ.
+    """
+    config, missed = merge(layers, extras), dict[str, list[str]]()
+    defaults = {key: config[key] for key in KEYS if key in config}
+    wanted = dict(flatten(defaults))
+    for place, layer in enumerate(layers[1:], 1):
+        if not (keys := [key for key, _ in flatten(layer) if key in wanted]):
+            continue
+        missed |= {key: [] for key in keys}
+        earlier = merge(layers[:place], extras)["scenarios"]
+        since = [dict(flatten(later)) for later in layers[place:]]
+        for name in (name for name in config["scenarios"] if name in earlier):
+            own = dict(flatten(override(defaults, config["scenarios"][name])))
+            for key in keys:
+                is_meant = any(f"scenarios.{name}.{key}" in later for later in since)
+                if not is_meant and as_numbers(own.get(key)) != as_numbers(wanted[key]):
+                    missed[key].append(name)
+    if parts := [f"{key} is overridden by {', '.join(who)}" for key, who in missed.items() if who]:
+        warn(f"the default {'; '.join(parts)}. To change a scenario, set it under scenarios.NAME")
 
 
 def check_names(names: Iterable[str], kind: str) -> None:

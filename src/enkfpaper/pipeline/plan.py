@@ -10,8 +10,9 @@ from typing import Any
 from snakemake.io import is_flagged
 
 from enkfpaper.base.errors import ConfigError, EnkfError, within
-from enkfpaper.base.progress import plain_warnings
+from enkfpaper.base.progress import plain_warnings, warn
 from enkfpaper.base.user_code import user_file
+from enkfpaper.config.project import warn_of_overrides
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.command.command_line import possible_files
@@ -51,6 +52,9 @@ class Plan:
             hooks.check_snakemake()
             self.layers = config_layers(workflow, config)
             project = resolve_project(*self.layers)
+            if workflow.is_main_process:
+                warn_of_overrides(self.layers, project.extras)
+        self._has_asked_for_files = False
         self.results = project.workflow.results
         self._folders = {"": Folder(f"{self.results}/", project)}
         os.environ.update(ENKFPAPER_PYTHON=sys.executable, ENKFPAPER_LAUNCH=launch.__file__)
@@ -181,7 +185,17 @@ class Plan:
             if not own and self.workflow.is_main_process:
                 with within(f"{folder.subject(name)}: "):
                     model.check_files()
+            if "files" not in model.model_fields_set:
+                self._ask_for_files(folder.subject(name))
         return list(dict.fromkeys(built))
+
+    def _ask_for_files(self, subject: str) -> None:
+        if self.workflow.is_main_process and not self._has_asked_for_files:
+            self._has_asked_for_files = True
+            warn(
+                f"{subject}: what a program itself imports or reads cannot be seen, so a change "
+                "there may rerun nothing; list those files in model.files, or write `files: []`"
+            )
 
     def data(self, folder: Folder, name: str) -> list[str]:
         """The user's files that a job reads. Each is tried now, unless a rule is to make it."""
