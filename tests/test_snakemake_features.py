@@ -151,7 +151,7 @@ def f(t, y):
     if t == 50 and Path("pause").exists() and len(y) and os.environ.get("ENKFPAPER_SERVER"):
         Path("paused").touch()
         time.sleep(600)
-    return y + float(Path("gain.txt").read_text())
+    return y + float(os.environ["GAIN"])  # No stamp sees it.
 """
 
 
@@ -160,7 +160,7 @@ def f(t, y):
 def test_ctrl_c_is_clean_and_a_forced_run_never_uses_the_checkpoint(workspace, target, command):
     (workspace / "model.py").write_text(LEAKY)
     (workspace / "data.csv").write_text("time,y\n" + "".join(f"{t},0\n" for t in range(101)))
-    (workspace / "gain.txt").write_text("0.01")
+    workspace.environment["GAIN"] = "0.01"
     (workspace / "pause").touch()
     scenario = {
         "model": {"name": "model.py:f", "kind": "map", "size": 1},
@@ -183,7 +183,7 @@ def test_ctrl_c_is_clean_and_a_forced_run_never_uses_the_checkpoint(workspace, t
     assert list(workspace.folder.glob("results/*/.*.checkpoint"))
 
     (workspace / "pause").unlink()
-    (workspace / "gain.txt").write_text("1")
+    workspace.environment["GAIN"] = "1"
     workspace.run(target, command, "--rerun-incomplete")
     workspace.run(target)
     result = xr.load_dataset(workspace / target)
