@@ -60,6 +60,13 @@ class Tunable(NamedTuple):
             return self.value(position) > self.start * WIDEST / 2
         return abs(position) > WIDEST / 2
 
+    def beyond(self, limit: float) -> list[float]:
+        """Positions near and far outside one of the `limits`. At a bound, all have its value."""
+        factors = 2, WIDEST, WIDEST**4
+        if self.is_positive:
+            return [limit + math.copysign(math.log(f) / self.step, limit) for f in factors]
+        return [limit * factor for factor in factors]
+
     def limits(self) -> tuple[float, float]:
         """The range of the search, in steps."""
         if self.is_positive:

@@ -12,9 +12,11 @@ from enkfpaper.base.progress import Progress, logger, warn
 from enkfpaper.config.describe import tuned_in_words
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.config.tuning import Tunable, tunables, with_values
+from enkfpaper.filters.particle import Particle
 from enkfpaper.stages.checkpoint import Checkpoint
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.layout import variable
+from enkfpaper.stages.tuning.curvature import DROP, NEGLIGIBLE
 from enkfpaper.stages.tuning.search import Optimum, maximise
 from enkfpaper.stages.tuning.trials import Trials, with_own_start
 
@@ -40,16 +42,15 @@ def fit(
     with Progress(None, unit="trial") as progress:
         trials = Trials(scenario, settings, data, earlier, threads, checkpoint, progress)
         optimum = maximise(trials, np.array([setting.limits() for setting in settings]))
-    if optimum is None:
-        raise EnkfError(
-            "tune: the filter fails at the given values and at all those near them; start "
-            f"elsewhere. At the given ones, {trials.first_failure or 'it has no likelihood'}"
-        )
+        if optimum is None:
+            raise EnkfError(
+                "tune: the filter fails at the given values and at all those near them; start "
+                f"elsewhere. At the given ones, {trials.failure_near(np.zeros(len(settings)))}"
+            )
+        too_far = [t for i, t in enumerate(settings) if _is_out_of_reach(trials, optimum, i)]
     values = trials.values(optimum.point)
     slopes = [t.slope(position) for t, position in zip(settings, optimum.point, strict=True)]
-    if any(map(Tunable.is_cut_short, settings, optimum.point)):
-        optimum = optimum._replace(has_converged=False, at_boundary={}, flat=[])
-    doubts = list(_doubts(optimum, values))
+    doubts = list(_doubts(optimum.unconverged() if too_far else optimum, trials, too_far))
     found = xr.Dataset(
         {
             "tuned_value": variable("setting", list(values.values()), "the most likely value"),
@@ -69,13 +70,39 @@ def fit(
     return Fit(tuned, with_own_start(data, tuned), found)
 
 
-def _doubts(optimum: Optimum, values: dict[Tunable, float]) -> Iterator[str]:
-    settings = list(values)
+def _is_out_of_reach(trials: Trials, optimum: Optimum, index: int) -> bool:
+    """Whether the search's own limit, and not the setting's, made a boundary or a flat axis."""
+    setting, point = trials.tunables[index], optimum.point
+    if setting.is_cut_short(point[index]):
+        return True
+    if index not in (*optimum.at_boundary, *optimum.flat):
+        return False
+
+    def at(position: float) -> float:
+        return trials(np.where(np.arange(len(point)) == index, position, point))
+
+    tolerance = max(NEGLIGIBLE, 2 * optimum.roughness)
+    return any(
+        tolerance < abs(at(position) - at(limit)) < math.inf
+        for limit in setting.limits()
+        if limit and at(limit) > trials(point) - DROP / 2
+        for position in setting.beyond(limit)
+    )
+
+
+def _doubts(optimum: Optimum, trials: Trials, too_far: list[Tunable]) -> Iterator[str]:
+    settings, values = trials.tunables, trials.values(optimum.point)
     if not optimum.has_converged:
-        yield (
-            "tune did not converge, so the run has the best values that were tried; start again "
-            "from them, or tune fewer settings"
+        advice = (
+            "a rough likelihood or settings that trade off are the usual causes, so start again "
+            "from those values, or tune fewer settings"
         )
+        if too_far:
+            advice = (
+                f"the likelihood still changes where the search for {too_far[0].name} ends, so "
+                f"its start of {too_far[0].start:g} is far off, or the model fits the data exactly"
+            )
+        yield f"tune did not converge, so the run has the best values that were tried; {advice}"
     for index, end in optimum.at_boundary.items():
         setting = settings[index]
         yield (
@@ -90,10 +117,15 @@ def _doubts(optimum: Optimum, values: dict[Tunable, float]) -> Iterator[str]:
             "fit as well; tune fewer settings, or add data"
         )
     if optimum.roughness > ROUGH:
+        cause = (
+            "the likeliest causes are chaos that the filter does not follow at some values, a "
+            "threshold in the model, and many maxima; look at a sweep"
+        )
+        if isinstance(trials.scenario.filter, Particle):
+            cause = "resampling causes such jumps, and more particles make them smaller"
         yield (
             f"tune found a rough likelihood, which jumps by about {optimum.roughness:.2g} between "
-            "nearby values, so the optimum and its standard errors are approximate; it comes from "
-            "chaos or resampling, which more members lessen, or from many maxima"
+            f"nearby values, so the optimum and its standard errors are approximate; {cause}"
         )
     if optimum.rivalled:
         names = " and ".join(settings[index].name for index in optimum.rivalled)
@@ -104,6 +136,6 @@ def _doubts(optimum: Optimum, values: dict[Tunable, float]) -> Iterator[str]:
     unknown = set(np.flatnonzero(np.isnan(optimum.errors))) - optimum.at_boundary.keys()
     if unknown and optimum.has_converged:
         yield (
-            "tune ended beside values at which the filter fails, so there are no standard errors; "
-            "add members or inflation"
+            "tune ended beside values at which the filter fails, so there are no standard errors. "
+            f"There, {trials.failure_near(optimum.point)}"
         )

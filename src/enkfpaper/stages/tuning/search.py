@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.stages.tuning.curvature import (
@@ -19,8 +18,10 @@ from enkfpaper.stages.tuning.curvature import (
     side,
     terrain,
 )
+from enkfpaper.stages.tuning.profiles import Profiles
+from enkfpaper.stages.tuning.simplex import Best, climb
 
-ROUNDS = 4  # Of the simplex search. Each starts afresh from the best point so far.
+ROUNDS = 6  # Of the simplex search. Each starts afresh from the best point so far.
 TRIALS_PER_NUMBER = 150  # In one round.
 NARROW = 1 / 128  # The stencil for a smooth likelihood, as a share of the wide one.
 FLAT = 1e-4  # The least information in a direction, as a share of that along the axes.
@@ -36,90 +37,78 @@ class Optimum(NamedTuple):
     roughness: float  # 0 if the likelihood is smooth.
     rivalled: list[int]  # Axes along which there is another maximum, nearly as high.
 
+    def unconverged(self) -> "Optimum":
+        """What has not been verified is no boundary and no flat direction."""
+        return self._replace(has_converged=False, at_boundary={}, flat=[])
 
-class _Best:
-    """A log-likelihood that remembers its highest point."""
 
-    def __init__(self, likelihood: LogLikelihood, start: Array) -> None:
-        self.likelihood, self.point, self.value = likelihood, start, likelihood(start)
+class _Summit(NamedTuple):
+    """What the curvature tells, along the m axes on which the likelihood falls both ways."""
 
-    def __call__(self, point: Array) -> float:
-        if (value := self.likelihood(point)) > self.value:
-            self.point, self.value = point.copy(), value
-        return value
+    point: Array  # (n,)
+    errors: Array  # (m,)
+    roughness: float = 0.0  # How far it is from a quadratic, if it is not smooth.
+    jumps: float = 0.0  # The part of that which was seen between nearby points.
+    is_stationary: bool = False  # Newton's method has nothing to gain, or less than a jump.
 
 
 def maximise(likelihood: LogLikelihood, limits: Array) -> Optimum | None:
     """From the origin, in first steps of 1, within the (n, 2) limits. None if all trials fail."""
-    best = _Best(likelihood, np.zeros(len(limits)))
+    best = Best(likelihood, np.zeros(len(limits)))
     for _ in range(ROUNDS):
-        has_converged = _simplex_search(best, limits)
+        has_settled = climb(best, limits, 0.05, NEGLIGIBLE, TRIALS_PER_NUMBER)
         if best.value == -math.inf:
             return None
-        reached = best.value
-        found = _inspected(best, best.point, limits)
-        # A simplex can stall, as on the plateau where a noise is too small to matter.
-        gain = best.value - max(reached, likelihood(found.point))
-        if has_converged and gain <= max(NEGLIGIBLE, 2 * found.roughness):
+        found = _inspected(best, limits, has_settled)
+        if found.has_converged:
             return found
-    return found._replace(point=best.point, has_converged=False)
+    return found._replace(point=best.point).unconverged()
 
 
-def _simplex_search(best: _Best, limits: Array) -> bool:
-    """Nelder and Mead's method needs no derivative, and only ranks a trial that fails."""
-    start, size = best.point, len(limits)
-    signs = np.where(start + 1 <= limits[:, 1], 1, -1)
-    simplex = np.clip(np.vstack([start, start + np.diag(signs)]), *limits.T)
-    if all(best(vertex) == -math.inf for vertex in simplex):
-        for vertex in np.clip(np.vstack([k * np.eye(size) for k in (-1, 3, -3)]), *limits.T):
-            best(vertex)
-        return False
-    options = {
-        "initial_simplex": simplex,
-        "xatol": 0.05,
-        "fatol": NEGLIGIBLE,
-        "maxfev": TRIALS_PER_NUMBER * size,
-        "adaptive": size > 2,
-    }
-    search = minimize(
-        lambda x: -best(x), start, method="Nelder-Mead", bounds=limits, options=options
-    )
-    return bool(search.success)
-
-
-def _inspected(likelihood: LogLikelihood, point: Array, limits: Array) -> Optimum:
-    errors, at_boundary, flat, ladders = np.full(len(point), np.nan), {}, [], {}
+def _inspected(best: Best, limits: Array, has_settled: bool) -> Optimum:
+    """It has converged if the curvature or a profile vouches for each axis, and none led higher."""
+    point, reached, size = best.point, best.value, len(limits)
+    errors, widths = np.full(size, np.nan), np.ones(size)
+    at_boundary, idle, ladders = {}, [], {}
     rise, rivalled = 0.0, []
-    for i, axis in enumerate(np.eye(len(point))):
+    for i, axis in enumerate(np.eye(size)):
         ways = [(-axis, point[i] - limits[i, 0]), (axis, limits[i, 1] - point[i])]
-        low, high = (side(likelihood, point, *way) for way in ways)
+        low, high = (side(best, point, *way) for way in ways)
+        widths[i] = min((way.distance for way in (low, high) if way.falls), default=1)
         if not (low.falls or high.falls):
-            flat.append(i)
+            idle.append(i)
         elif min(low.drop, high.drop) <= NEGLIGIBLE:
             at_boundary[i] = -1 if low.drop < high.drop else 1
         else:
-            ladders[i] = [
-                ladder(likelihood, point, *ways[0], low),
-                ladder(likelihood, point, *ways[1], high),
-            ]
+            ladders[i] = [ladder(best, point, *ways[0], low), ladder(best, point, *ways[1], high)]
             for direction, rungs in zip((-axis, axis), ladders[i], strict=True):
-                beyond = terrain(likelihood, point, direction, rungs)
+                beyond = terrain(best, point, direction, rungs)
                 rise = max(rise, beyond.jumps)
                 if beyond.next_top < RIVAL and i not in rivalled:
                     rivalled.append(i)
-    point, roughness = _with_idle_axes_reset(likelihood, point, flat), 0.0
-    if ladders:
-        point, errors[list(ladders)], roughness = _refined(likelihood, point, ladders, rise)
-    errors[flat] = np.inf
-    undetermined = np.flatnonzero(np.isinf(errors)).tolist()
+    point = _with_idle_axes_reset(best, point, idle)
+    summit = _refined(best, point, ladders, rise) if ladders else _Summit(point, np.empty(0))
+    errors[list(ladders)], errors[idle] = summit.errors, np.inf
+
+    tolerance = max(NEGLIGIBLE, 2 * summit.jumps)
+    ceiling = max(reached, best(summit.point)) + tolerance
+    if has_settled and best.value <= ceiling:
+        unproven = [i for i in range(size) if not (summit.is_stationary and errors[i] < np.inf)]
+        Profiles(best, summit.point, limits, widths, tolerance).explore(unproven, idle)
     return Optimum(
-        point, errors, True, at_boundary, undetermined, roughness, [] if roughness else rivalled
+        summit.point,
+        errors,
+        has_settled and best.value <= ceiling,
+        at_boundary,
+        np.flatnonzero(np.isinf(errors)).tolist(),
+        summit.roughness,
+        [] if summit.roughness else rivalled,
     )
 
 
-def _with_idle_axes_reset(likelihood: LogLikelihood, point: Array, flat: list[int]) -> Array:
+def _with_idle_axes_reset(likelihood: LogLikelihood, point: Array, idle: list[int]) -> Array:
     """A setting that has no effect keeps its given value."""
-    for i in flat:
+    for i in idle:
         reset = np.where(np.arange(len(point)) == i, 0, point)
         if likelihood(reset) >= likelihood(point) - 1e-9:
             point = reset
@@ -134,27 +123,38 @@ def _is_smooth(fit: Quadratic) -> bool:
 
 def _refined(
     likelihood: LogLikelihood, point: Array, ladders: dict[int, list[list[Side]]], rise: float
-) -> tuple[Array, Array, float]:
-    """The point, the errors along the axes that have `ladders`, and the roughness.
-
-    `rise` is the height of the jumps that the ladders found.
-    """
-    axes = np.eye(len(point))[list(ladders)]
+) -> _Summit:
+    """Along the axes that have `ladders`. `rise` is the height of the jumps that those found."""
+    axes, jumps = np.eye(len(point))[list(ladders)], rise
     if rise <= NEGLIGIBLE:
         lengths = NARROW * np.array([min(r[0].distance for r in both) for both in ladders.values()])
         fit = quadratic(likelihood, point, arms := axes * lengths[:, None])
         if fit is not None and _is_smooth(fit):
             point, fit = _after_newtons_steps(likelihood, point, arms, fit)
             least = FLAT * fit.information.diagonal().mean()
-            return point, lengths * _errors(fit.information, least), 0.0
+            is_stationary = _gain(fit) <= NEGLIGIBLE
+            return _Summit(
+                point, lengths * _errors(fit.information, least), 0.0, 0.0, is_stationary
+            )
+        jumps = rise if fit is None else max(rise, fit.roughness)
     # The arms must be long enough for the curvature to show through the jumps.
     drop = 4 * (DROP + rise)
     lengths = np.array([min(reach(rungs, drop) for rungs in both) for both in ladders.values()])
     if (fit := quadratic(likelihood, point, axes * lengths[:, None])) is None:
-        return point, np.full(len(axes), np.nan), rise
+        return _Summit(point, np.full(len(axes), np.nan), rise, jumps)
     # Any point that is within a jump of the top could as well have been the best.
     roughness = rise or min(fit.roughness, DROP)
-    return point, lengths * _errors(fit.information, roughness) * (1 + roughness) ** 0.5, roughness
+    errors = lengths * _errors(fit.information, roughness) * (1 + roughness) ** 0.5
+    return _Summit(point, errors, roughness, jumps, max(_gain(fit), NEGLIGIBLE) < jumps)
+
+
+def _newtons_step(fit: Quadratic) -> Array:
+    return np.linalg.lstsq(fit.information, fit.gradient, rcond=FLAT)[0]
+
+
+def _gain(fit: Quadratic) -> float:
+    """What Newton's step promises."""
+    return float(fit.gradient @ _newtons_step(fit)) / 2
 
 
 def _after_newtons_steps(
@@ -162,7 +162,7 @@ def _after_newtons_steps(
 ) -> tuple[Array, Quadratic]:
     """The simplex only comes near the maximum."""
     for _ in range(4):
-        step = np.linalg.lstsq(fit.information, fit.gradient, rcond=FLAT)[0]
+        step = _newtons_step(fit)
         moved = point + np.clip(step, -1 / NARROW, 1 / NARROW) @ arms
         if not likelihood(moved) > likelihood(point):
             break

@@ -52,7 +52,7 @@ class Trials:
         self.schedule = Schedule(self.scenario, self.data, self.earlier)
         self.inputs = inputs_of(self.data, self.scenario)
         self.known: dict[tuple[float, ...], float] = {}
-        self.first_failure: EnkfError | None = None
+        self.failure: EnkfError | None = None  # The latest.
         if is_ours(type(method := self.scenario.filter)) and getattr(method, "lag", None):
             # A smoother has no bearing on the likelihood.
             self.scenario = self.scenario.changed(filter=method.replace(lag=None))
@@ -82,6 +82,16 @@ class Trials:
             if self.checkpoint.is_due():
                 self.checkpoint.save(Saved({}, {}))
 
+    def failure_near(self, point: Array) -> str:
+        """What went wrong in the nearest trial that failed. A checkpoint keeps no errors."""
+        steps = np.array([t.slope(x) for t, x in zip(self.tunables, point, strict=True)])
+        own = np.array(list(self.values(point).values()))
+        failed = [key for key, value in self.known.items() if value == -math.inf]
+        nearest = min(failed, key=lambda key: np.abs((key - own) / steps).max())
+        self.failure = None
+        self._attempt(dict(zip(self.tunables, nearest, strict=True)))
+        return str(self.failure or "it has no likelihood")
+
     def _attempt(self, values: dict[Tunable, float]) -> float:
         try:
             with quietly(), computing():
@@ -89,7 +99,7 @@ class Trials:
         except FileError:
             raise
         except EnkfError as error:
-            self.first_failure = self.first_failure or error
+            self.failure = error
             return -math.inf
         return total if math.isfinite(total) else -math.inf
 
