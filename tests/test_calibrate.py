@@ -29,7 +29,7 @@ def decay(k):
     iterations=st.integers(1, 5),
     is_correlated=st.booleans(),
 )
-@pytest.mark.filterwarnings("ignore:the members still miss")
+@pytest.mark.filterwarnings("ignore:the members still miss", "ignore:sampling error")
 def test_a_linear_function_gives_the_kalman_update_of_the_prior_sample(
     seed, size, count, members, iterations, is_correlated
 ):

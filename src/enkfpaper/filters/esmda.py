@@ -13,6 +13,12 @@ from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
 from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.ensemble_method import EnsembleMethod
+from enkfpaper.filters.esmda_doubts import (
+    warn_of_edge,
+    warn_of_sampling_error,
+    warn_of_wild_members,
+    wild_members,
+)
 from enkfpaper.filters.likelihood import LOG_TWO_PI
 from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
 from enkfpaper.filters.problem import Problem
@@ -28,6 +34,7 @@ class Update(NamedTuple):
     members: Array  # (K, d)
     # Of the m whitened values. Over all the iterations, it sums to that of the whole record.
     log_evidence: float
+    signal: float  # The degrees of freedom for signal that the update would have without damping.
 
 
 def damped_update(
@@ -52,9 +59,8 @@ def damped_update(
         moved = (np.eye(len(members)) + left @ right) @ members
     along, growth = singular.right @ innovation, 1 + singular.values**2
     squares = along**2 @ (1 / growth) + np.square(innovation - along @ singular.right).sum()
-    return Update(
-        moved, -float(squares + np.log(growth).sum() + count / iterations * LOG_TWO_PI) / 2
-    )
+    evidence = -float(squares + np.log(growth).sum() + count / iterations * LOG_TWO_PI) / 2
+    return Update(moved, evidence, float((1 - 1 / (1 + iterations * singular.values**2)).sum()))
 
 
 def iterate(
@@ -102,6 +108,7 @@ class WholeRecordFit(EnsembleMethod):
         self.settings, self.iterations = settings, settings.iterations
         self.done, self.log_evidence, self.last_observed = 0, 0.0, -math.inf
         self.last_redraw: Redraw | None = None
+        self.signal, self.has_warned = 0.0, False
 
     def passes(self, stops: Callable[[], Iterable[Stop]]) -> Iterator[int]:
         while self.done < self.iterations:
@@ -109,12 +116,24 @@ class WholeRecordFit(EnsembleMethod):
             residuals, log_factor, start = self._residuals(stops())
             members, evidence = start, 0.0
             if residuals.size:
+                if not self.has_warned and (wild := wild_members(residuals)):
+                    self.has_warned = True
+                    warn_of_wild_members(wild)
                 rng = self.stream("perturbations")
-                members, evidence = iterate(self.settings, self.done, members, residuals, rng)
+                members, evidence, signal = iterate(self.settings, self.done, start, residuals, rng)
+                self.signal = self.signal if self.done else signal
             self.state, self.step = self.within_bounds(first.with_members(members), ANALYSIS), 0
             self.log_evidence += evidence + log_factor / self.iterations
             self.done += 1
             yield self.done
+        self._warn_of_doubts()
+
+    def _warn_of_doubts(self) -> None:
+        members, dynamics = self.state.members, self.problem.dynamics
+        warn_of_sampling_error(self.signal, members, self.problem.start.std**2)
+        for column, (name, prior) in enumerate(dynamics.priors.items(), dynamics.size):
+            if prior.low is not None:
+                warn_of_edge([name], members[:, [column]])
 
     def _residuals(self, stops: Iterable[Stop]) -> tuple[Array, float, Array]:
         """The whitened (K, m) residuals, the whitener's log determinant, and the (K, d) starts."""
@@ -154,7 +173,8 @@ class WholeRecordFit(EnsembleMethod):
         return Cycle(stop, state, state, likelihood, smoothed, misfit)
 
     def save(self) -> Saved:
-        own = {key: getattr(self, key) for key in ("done", "log_evidence", "last_observed")}
+        keys = "done", "log_evidence", "last_observed", "signal"
+        own = {key: getattr(self, key) for key in keys}
         return super().save().with_part("fit", Saved(own, {}))
 
     def restore(self, saved: Saved) -> None:

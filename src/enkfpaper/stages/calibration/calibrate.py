@@ -39,7 +39,8 @@ def calibrate(
         It gets one member's parameters by name, and returns a vector like `values`. For a program,
         give a block such as ``{"name": "command", "run": ["./simulate", "{k}", "{output}"]}``.
     values : array_like
-        The measurements, with NaN for a gap.
+        The measurements, with NaN for a gap. If they are a Series or a DataArray, then a
+        labelled `noise`, `covariance` or result of `function` is matched to them by its labels.
     noise : float or array_like
         Their standard deviation, or one for each.
     estimate : dict
@@ -55,6 +56,7 @@ def calibrate(
         The root of the random streams.
     max_failed : float
         The share of the members that may fail in one pass, and be redrawn from the others.
+        Predictions far outside the others', such as -9999, count as failures.
     workers : int
         How many members are run at once.
     executor : concurrent.futures.Executor, optional
@@ -86,7 +88,7 @@ def calibrate(
     run = Run(seed=seed, max_failed=max_failed, workers=workers)
     check_executor(executor, run.workers)
     measurements, parameters = Measurements(values, noise, covariance), parameters_of(estimate)
-    predictions = Predictions(function, parameters, measurements.present, run.workers, executor)
+    predictions = Predictions(function, parameters, measurements.labels, run.workers, executor)
     with closing(predictions.pool):
         result = fit(predictions, measurements, settings, run)
     used = {key: getattr(settings, key) for key in ("members", "iterations", "square_root")}

@@ -12,8 +12,14 @@ from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.progress import Progress, warn
 from enkfpaper.config.blocks import Run
 from enkfpaper.filters.esmda import MultipleAssimilation, iterate
+from enkfpaper.filters.esmda_doubts import (
+    warn_of_edge,
+    warn_of_sampling_error,
+    warn_of_wild_members,
+    wild_members,
+)
 from enkfpaper.filters.redrawing import FAILED, Redraw, failures_in_words, report
-from enkfpaper.models.each_member import Failures
+from enkfpaper.models.each_member import Failures, FunctionError
 from enkfpaper.stages.calibration.measurements import Measurements
 from enkfpaper.stages.calibration.predictions import Predictions
 from enkfpaper.stages.calibration.priors import Parameter
@@ -25,6 +31,19 @@ def _values(parameters: Sequence[Parameter], variables: Array) -> Array:
     return np.hstack([parameter.values(variables) for parameter in parameters])
 
 
+def _add_wild_members(failures: Failures, residuals: Array, name: str) -> list[int]:
+    """They have no likelihood, so they count as failed. It returns them if they are too many."""
+    alive = np.setdiff1d(np.arange(len(residuals)), list(failures.errors))
+    wild: list[int] = alive[wild_members(residuals[alive])].tolist()
+    if len(wild) > failures.spare:
+        return wild
+    for member in wild:
+        error = FunctionError(f"{name} gives values far outside the other members'", "")
+        error.member = member
+        failures.add({member: error})
+    return []
+
+
 def fit(
     predict: Predictions, measurements: Measurements, settings: MultipleAssimilation, run: Run
 ) -> xr.Dataset:
@@ -32,11 +51,15 @@ def fit(
     size, rng = parameters[-1].columns.stop, stream(run.seed, "perturbations")
     spares, counts = stream(run.seed, "failed members"), Counter[str]()
     variables: Array = stream(run.seed, "initial ensemble").standard_normal((count, size))
-    prior, misfits = _values(parameters, variables), []
+    prior, misfits, signals, has_warned = _values(parameters, variables), [], [], False
     with Progress(iterations + 1, unit="pass") as progress:
         for done in range(iterations + 1):
             failures = Failures(run.max_failed, count)
             predictions = predict(_values(parameters, variables), failures)
+            wild = _add_wild_members(failures, measurements.residuals(predictions), predict.name)
+            if wild and not has_warned:
+                has_warned = True
+                warn_of_wild_members(wild)
             if failures.errors:
                 report(failures, counts)
                 redraw = Redraw(failures, spares)
@@ -45,9 +68,14 @@ def fit(
             misfits.append(math.sqrt(np.square(residuals).mean()))
             if done < iterations:
                 with one_blas_thread():
-                    variables = iterate(settings, done, variables, residuals, rng).members
+                    variables, _, signal = iterate(settings, done, variables, residuals, rng)
+                signals.append(signal)
             progress.update(done + 1)
     warn_of_misfit(misfits[-1], residuals.shape[1])
+    warn_of_sampling_error(signals[0], variables, np.ones(size))
+    for parameter in parameters:
+        if "low" in parameter.prior:
+            warn_of_edge(parameter.labels(), variables[:, parameter.columns])
     if counts[FAILED]:
         warn(failures_in_words(counts[FAILED]))
     values = _values(parameters, variables)

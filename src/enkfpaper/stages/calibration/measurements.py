@@ -7,7 +7,9 @@ import numpy as np
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.covariances import symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
+from enkfpaper.base.progress import warn
 from enkfpaper.observing.linear_maps import times, whitener
+from enkfpaper.stages.calibration.labels import Labels
 
 
 def _numbers(given: Any, name: str) -> Array:
@@ -29,7 +31,14 @@ class Measurements:
             raise ConfigError(f"values = {brief(values)}: give finite numbers, and NaN for a gap")
         if (noise is None) == (covariance is None):
             raise ConfigError("give either noise, as standard deviations, or a full covariance")
+        self.labels = Labels(values, self.present)
+        if covariance is None:
+            noise, doubt = self.labels.ordered(noise, "noise")
+        else:
+            covariance, doubt = self.labels.ordered(covariance, "covariance", axes=2)
         self.whitener = self._of_noise(noise) if covariance is None else self._of_matrix(covariance)
+        if doubt:
+            warn(doubt)
 
     def _of_noise(self, noise: Any) -> Array:
         stds, count = _numbers(noise, "noise"), len(self.values)

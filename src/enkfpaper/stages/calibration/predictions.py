@@ -12,22 +12,27 @@ from numpy.typing import NDArray
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, explain, within
 from enkfpaper.base.parallel.pool import Pool
+from enkfpaper.base.progress import warn
 from enkfpaper.base.returned import as_result
 from enkfpaper.models.calling.member_function import name_of
 from enkfpaper.models.command.command_line import TIMES, placeholders
 from enkfpaper.models.command.model import Command
 from enkfpaper.models.command.program import Program
 from enkfpaper.models.each_member import Failures, FunctionError
+from enkfpaper.stages.calibration.labels import Labels
 from enkfpaper.stages.calibration.priors import Parameter
+
+# One member's (m,) predictions, and any doubt about their order, which a worker cannot warn of.
+Outcome = tuple[Array, str | None]
 
 
 @dataclass
 class _ByFunction:
     function: Callable[..., Any]
     columns: dict[str, tuple[slice, tuple[int, ...]]]  # Each parameter's place, and its shape.
-    present: NDArray[np.bool_]
+    labels: Labels
 
-    def __call__(self, row: Array) -> Array:
+    def __call__(self, row: Array) -> Outcome:
         keywords = {
             name: row[own].reshape(shape).copy() if shape else row[own].item()
             for name, (own, shape) in self.columns.items()
@@ -42,10 +47,11 @@ class _ByFunction:
         except Exception as error:
             raise FunctionError(f"{name} {explain(error)}", which) from error
         returned = [returned] if np.isscalar(returned) else returned
-        result = as_result(returned, self.present.shape, name)
-        if not np.isfinite(result[self.present]).all():
+        returned, doubt = self.labels.ordered(returned, f"the result of {name}")
+        result = as_result(returned, self.labels.present.shape, name)
+        if not np.isfinite(result[self.labels.present]).all():
             raise FunctionError(f"{name} gives a value that is not finite", which)
-        return result
+        return result, doubt
 
 
 @dataclass
@@ -56,12 +62,12 @@ class _ByProgram:
     columns: dict[str, int]
     present: NDArray[np.bool_]
 
-    def __call__(self, row: Array) -> Array:
+    def __call__(self, row: Array) -> Outcome:
         values = {name: row[column].item() for name, column in self.columns.items()}
-        return self.program(row, values, self.present)
+        return self.program(row, values, self.present), None
 
 
-def _function(function: Any, parameters: Sequence[Parameter], present: Any) -> _ByFunction:
+def _function(function: Any, parameters: Sequence[Parameter], labels: Labels) -> _ByFunction:
     names = [parameter.name for parameter in parameters]
     if not callable(function):
         raise ConfigError(f"{brief(function)} is no function; give one that takes {names}")
@@ -73,10 +79,13 @@ def _function(function: Any, parameters: Sequence[Parameter], present: Any) -> _
         ) from None
     except ValueError:  # Some compiled functions have no signature.
         pass
-    return _ByFunction(function, {p.name: (p.columns, p.shape) for p in parameters}, present)
+    return _ByFunction(function, {p.name: (p.columns, p.shape) for p in parameters}, labels)
 
 
-def _program(block: Mapping[str, Any], parameters: Sequence[Parameter], present: Any) -> _ByProgram:
+def _program(
+    block: Mapping[str, Any], parameters: Sequence[Parameter], labels: Labels
+) -> _ByProgram:
+    present = labels.present
     columns = {p.name: p.columns.start for p in parameters if not p.shape}
     with within("the program's "):
         if block.get("name", "command") != "command":
@@ -99,16 +108,16 @@ class Predictions:
         self,
         source: Any,
         parameters: Sequence[Parameter],
-        present: NDArray[np.bool_],
+        labels: Labels,
         workers: int,
         executor: Executor | None,
     ) -> None:
-        """`present` says which of the m values were measured."""
         is_program = isinstance(source, Mapping)
         build: Callable[..., Any] = _program if is_program else _function
-        self.call: Callable[[Array], Array] = build(source, parameters, present)
+        self.call: Callable[[Array], Outcome] = build(source, parameters, labels)
         self.name = "command" if is_program else name_of(source)
-        self.parameters, self.count = parameters, len(present)
+        self.parameters, self.count = parameters, len(labels.present)
+        self.has_warned = False
         self.pool = Pool(workers, executor, is_program)
 
     def __call__(self, values: Array, failures: Failures) -> Array:
@@ -116,5 +125,10 @@ class Predictions:
         arguments = {member: [row] for member, row in enumerate(values)}
         outcomes = self.pool.map(self.call, arguments, failures.tolerated)
         failures.add(outcomes.failures)
-        gap = np.full(self.count, np.nan)
-        return np.array([outcomes.results.get(member, gap) for member in arguments])
+        predictions = np.full((len(values), self.count), np.nan)
+        for member, (own, doubt) in outcomes.results.items():
+            predictions[member] = own
+            if doubt and not self.has_warned:
+                self.has_warned = True
+                warn(doubt)
+        return predictions

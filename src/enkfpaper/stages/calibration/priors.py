@@ -9,6 +9,7 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, within
 from enkfpaper.config.layering import as_tree
 from enkfpaper.models.parameters import Prior
+from enkfpaper.stages.calibration.labels import labels_of, refuse_other_orders
 
 
 class Parameter(NamedTuple):
@@ -54,6 +55,8 @@ def parameters_of(estimate: Mapping[str, Any]) -> list[Parameter]:
 def _checked(block: Mapping[str, Any]) -> tuple[tuple[int, ...], dict[str, Array]]:
     if not any(isinstance(v, list | tuple) or np.ndim(v) for v in block.values()):
         return (), {key: np.array([value]) for key, value in Prior(**block).dump().items()}
+    for axis in range(2):
+        refuse_other_orders({key: labels_of(given, axis) for key, given in block.items()})
     try:
         arrays = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in block.values()))
     except (TypeError, ValueError):
