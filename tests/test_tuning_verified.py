@@ -76,7 +76,7 @@ def test_assimilate_leaves_the_plateau_of_a_tiny_noise(seed):
 @pytest.mark.parametrize("count", [2, 3])
 def test_settings_that_act_only_together_are_not_flat_at_a_tiny_start(start, count):
     def likelihood(*factors):
-        return -50 * (min(factors) - 1) ** 2 - (max(*factors, 1) - 1) ** 2
+        return -50 * (max(min(factors), 0.01) - 1) ** 2 - (max(*factors, 1) - 1) ** 2
 
     _, values = searched(likelihood, [start] * count, [POSITIVE] * count)
     assert likelihood(*values) > -SLIGHT

@@ -28,13 +28,13 @@ class Profiles(NamedTuple):
     widths: Array  # (n,): along each axis alone, how far it takes to fall by about DROP.
     tolerance: float  # A smaller change in the log-likelihood means nothing.
 
-    def explore(self, axes: list[int], idle: list[int]) -> None:
-        """Both ways along these axes, until one leads higher. The `idle` do nothing alone."""
+    def explore(self, axes: list[int], level: list[int]) -> None:
+        """Both ways along these axes, until one leads higher. The `level` ones are on plateaus."""
         unit = np.eye(len(self.point))
         directions = list(unit[axes])
-        if len(idle) > 1:  # They may act together, as the factors of a product do.
-            together = unit[idle].sum(axis=0)
-            directions += [together, *(together - 2 * unit[idle])]
+        if len(level) > 1:  # They may act together, as the factors of a product do.
+            together = unit[level].sum(axis=0)
+            directions += [together, *(together - 2 * unit[level])]
         top = self.likelihood(self.point)
         for direction in directions:
             if max(self._highest(direction), self._highest(-direction)) > top + self.tolerance:

@@ -94,7 +94,8 @@ def _inspected(best: Best, limits: Array, has_settled: bool) -> Optimum:
     ceiling = max(reached, best(summit.point)) + tolerance
     if has_settled and best.value <= ceiling:
         unproven = [i for i in range(size) if not (summit.is_stationary and errors[i] < np.inf)]
-        Profiles(best, summit.point, limits, widths, tolerance).explore(unproven, idle)
+        profiles = Profiles(best, summit.point, limits, widths, tolerance)
+        profiles.explore(unproven, [*idle, *at_boundary])
     return Optimum(
         summit.point,
         errors,
