@@ -137,9 +137,9 @@ def test_a_dataset_may_have_pythons_dates():
     assert result["row_date"].values == np.datetime64("2024-06-01")
 
 
-def test_a_result_in_utc_has_the_same_instants_for_every_reader(path):
+def test_a_written_result_has_the_same_instants_for_every_reader(path):
     result, in_utc = run(zoned(), time_unit="hours"), zoned().index.tz_convert(None)
-    with_utc_dates(result).to_netcdf(path)
+    result.to_netcdf(path)
     with netCDF4.Dataset(path) as file:
         assert file.Conventions.startswith("CF-")
         for name in ("date", "analysis_date", "row_date"):
@@ -153,7 +153,8 @@ def test_a_result_in_utc_has_the_same_instants_for_every_reader(path):
         xr.testing.assert_identical(ours["date"], result["date"])
         for opened in (plain, ours):
             assert (to_frame(opened).index == zoned().index).all()
-            assert (with_utc_dates(opened)["date"].values == in_utc).all()
+            opened.to_netcdf(again := path.with_name("again.nc"))
+            assert (xr.load_dataset(again)["date"].values == in_utc).all()
 
 
 HANDLINGS = {
@@ -172,8 +173,11 @@ def test_instants_survive_what_xarray_does(path, handling, zone):
     result = run(pd.DataFrame({"level": 1.0}, dates), time_unit="12 hours")
     part = HANDLINGS[handling](result[["spread"]].swap_dims(time="date").drop_vars("time"))
     part.to_netcdf(path)
-    assert (xr.load_dataset(path)["date"].values == dates.tz_localize(None)).all()
     _write(part, of_job := path.with_name("job.nc"), of_job, None)
+    series = HANDLINGS[handling](result["spread"].swap_dims(time="date").drop_vars("time"))
+    series.to_netcdf(of_series := path.with_name("series.nc"))
+    for file in (path, of_job, of_series):
+        assert (xr.load_dataset(file)["date"].values == dates.tz_convert(None)).all()
     for file in (path, of_job):
         with open_result(file) as opened:
             assert (opened["date"].values == dates.tz_localize(None)).all()

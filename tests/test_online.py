@@ -353,3 +353,13 @@ def test_an_undeclared_marker_gets_the_warning_that_a_file_gets(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="-999 is assimilated as a value"):
         f.update([-999])
+
+
+def test_dates_are_read_as_in_a_file():
+    f = OnlineFilter(model=STILL, observations={"noise": 1, "time_unit": "months"})
+    for date in ("2023-02-28", "2023-03-31", "2023-04-30"):
+        f.predict(date)
+    assert f.forecast(3)["date"][-1] == np.datetime64("2023-05-31")
+    for date in ("2023-06-01 12-10", "07/08/2023"):
+        with pytest.raises(EnkfError, match="date_format"):
+            f.predict(date)

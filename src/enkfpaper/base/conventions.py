@@ -2,7 +2,7 @@
 
 xarray's dates have no time zone, and it chooses their units anew whenever their encoding is lost.
 So the zone is an attribute, which holds in any units. Dates on the user's own clock, as in memory,
-have `LOCAL_TIME`. Dates in UTC, as in the workflow's files, have `UTC_OFFSET`.
+have `LOCAL_TIME`. Dates in UTC, as in files, have `UTC_OFFSET`.
 """
 
 import datetime
@@ -35,11 +35,20 @@ def conforming(dataset: "xr.Dataset") -> "xr.Dataset":
             notes.setdefault("long_name", MEANINGS.get(str(name), str(name).replace("_", " ")))
         if name in dataset.dims and variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None  # A coordinate has no gaps.
+        if LOCAL_TIME in notes:
+            _written_in_utc(dataset)
     dataset.attrs.setdefault("Conventions", CONVENTIONS)
     dataset.attrs.setdefault("title", f"enkfpaper {dataset.attrs.get('kind', 'result')}")
     dataset.attrs.setdefault(
         "history", f"made by enkfpaper {dataset.attrs.get('enkfpaper_version')}"
     )
+    return dataset
+
+
+def _written_in_utc(dataset: "xr.Dataset") -> "xr.Dataset":
+    from enkfpaper.base.local_dates import LocalDataset
+
+    dataset.__class__ = LocalDataset
     return dataset
 
 
@@ -92,4 +101,4 @@ def _on_clock(dataset: "xr.Dataset", local: bool) -> "xr.Dataset":
         return dataset
     result = dataset.assign(changed)
     result.set_close(dataset.close)
-    return result
+    return _written_in_utc(result) if local else result

@@ -18,7 +18,7 @@ from typing import Any
 import xarray as xr
 
 from enkfpaper.base import loads
-from enkfpaper.base.conventions import conforming
+from enkfpaper.base.conventions import conforming, with_utc_dates
 from enkfpaper.base.digests import file_digest
 from enkfpaper.base.errors import EnkfError, explain
 from enkfpaper.base.files import delete_drafts, open_result, replacing, stamped
@@ -44,7 +44,7 @@ def _write(result: Any, draft: Path, path: Path, spec: JobSpec) -> None:
     elif isinstance(result, xr.Dataset):
         if "format_version" not in result.attrs:
             result = stamped(result, spec.function.rpartition(":")[2], spec.arguments)
-        conforming(result.drop_encoding()).to_netcdf(draft, engine="netcdf4")
+        with_utc_dates(conforming(result.drop_encoding())).to_netcdf(draft, engine="netcdf4")
     elif hasattr(result, "savefig"):
         undated = {"metadata": {"CreationDate": None}} if path.suffix == ".pdf" else {}
         if (layout := result.get_layout_engine()) is not None:

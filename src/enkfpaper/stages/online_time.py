@@ -2,6 +2,8 @@
 
 import datetime
 import math
+import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from enkfpaper.models.dynamics import Step
 from enkfpaper.models.outside import OutsideModel
 from enkfpaper.observing.data import clock as clocks
 from enkfpaper.observing.data.clock import Clock
-from enkfpaper.observing.data.dates import without_zone, zone_name
+from enkfpaper.observing.data.dates import parse_dates, without_zone, zone_name
 from enkfpaper.observing.data.raw import Raw
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.layout import model_times
@@ -87,18 +89,9 @@ class Timekeeper(NamedTuple):
     def _from_date(self, date: Any) -> tuple[float, NDArray[Any], Clock]:
         """Its model time, its own form, and the clock. It is read as a file's date would be."""
         settings = self.scenario.observations
-        try:
-            form = settings.date_format or "ISO8601"
-            stamp = (
-                pd.to_datetime(date, format=form) if isinstance(date, str) else pd.Timestamp(date)
-            )
-        except ValueError:
-            stamp = pd.NaT
-        if pd.isna(stamp):
-            raise ConfigError("give a number, or a date such as 2024-01-31")
-        dates, offset = without_zone([stamp])
+        dates, offset, zone = _as_date(date, settings.date_format)
         raw = Raw(dates, settings.time_columns[0], "", np.empty((1, 0)), [])
-        raw = raw._replace(utc_offset=offset, zone=zone_name(stamp.tz))
+        raw = raw._replace(utc_offset=offset, zone=zone)
         if not self.is_fixed:
             times, clock = clocks.model_times(raw, settings)
             return times.item(), dates, clock
@@ -108,4 +101,18 @@ class Timekeeper(NamedTuple):
                 "and time_unit"
             )
         dates = self.clock.at_own_offset(raw).times
-        return self.clock.model_time(dates).item(), dates, self.clock
+        clock = self.clock.with_month_day(dates)
+        return clock.model_time(dates).item(), dates, clock
+
+
+def _as_date(date: Any, form: str | None) -> tuple[NDArray[Any], np.timedelta64 | None, str]:
+    """As a (1,) array, with any offset from UTC and the name of any zone."""
+    if not isinstance(date, str):
+        if not pd.isna(stamp := pd.Timestamp(date)):
+            return *without_zone([stamp]), zone_name(stamp.tz)
+    elif form or re.match(r"\s*\d{4}", date):  # One date cannot tell if the day comes first.
+        with suppress(ConfigError):
+            return *parse_dates(pd.Series([date.strip()], dtype=object), form), ""
+    raise ConfigError(
+        "give a number, or a date such as 2024-01-31; or set observations.date_format"
+    )

@@ -22,7 +22,8 @@ class StepByStep(InMemory):
 def _source(value: Any) -> str | InMemory:
     if isinstance(value, str | InMemory):
         return value
-    if type(value).__module__.partition(".")[0] not in ("pandas", "xarray"):
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if not libraries & {"pandas", "xarray"}:
         raise ValueError("give the path of a CSV, .xlsx or netCDF file, a DataFrame or a Dataset")
     return InMemory(value)
 
