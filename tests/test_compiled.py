@@ -124,6 +124,7 @@ def test_a_forecast_is_checked_at_its_end():
         (wrong_from_64, "full", {}),
         (wrong_from_64, "full", {"max_failed": 0.4}),
         (lambda t, y: 0.5 * y + shift(max(0, int(t) - 35)), "full", {"workers": 2}),
+        (wrong_from_64, "full", {"tune": "observations.noise"}),
         (lambda t, y: 0.5 * y, sensor_wrong_from_64, {}),
     ],
 )

@@ -10,6 +10,7 @@ scenarios:
       dt: 0.5
       settings: {diffusivity: 0.1} # the truth's
       timeout: 60
+      files: [] # it reads no others
     estimate:
       diffusivity: {median: 0.25, log_std: 0.7}
     observations: {operator: components, components: [1, 5], every: 1, noise: 0.2}

@@ -48,8 +48,8 @@ def warn_of_misfit(misfit: float, count: int) -> None:
     if not misfit <= LARGEST_RATIO + 4 / math.sqrt(count):
         warn(
             f"the members still miss the values by {misfit:.3g} times the noise, so their spread "
-            "cannot be trusted; check the noise, and that the priors and the model can reach the "
-            "values; if the misfit was still falling, add iterations"
+            "cannot be trusted; heed any earlier warning, or check the noise and that the priors "
+            "and the model can reach the values; if the misfit was still falling, add iterations"
         )
 
 

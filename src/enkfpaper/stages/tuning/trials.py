@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import EnkfError, FileError
+from enkfpaper.base.errors import CompiledCodeError, EnkfError, FileError
 from enkfpaper.base.progress import Progress, logger, quietly
 from enkfpaper.base.registry import is_ours
 from enkfpaper.base.saved import Saved
@@ -96,7 +96,7 @@ class Trials:
         try:
             with quietly(), computing():
                 total = self._log_likelihood(with_values(self.scenario, values))
-        except FileError:
+        except (FileError, CompiledCodeError):
             raise
         except EnkfError as error:
             self.failure = error
