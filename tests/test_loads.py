@@ -80,7 +80,7 @@ def own_job():
 
 
 STEPS = """\
-import ctypes, importlib, os, subprocess, sys, tempfile
+import ctypes, importlib, os, sqlite3, subprocess, sys, tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 import netCDF4, numpy as np, pandas as pd, xarray as xr
@@ -116,11 +116,15 @@ def step():
             Path(name).read_bytes()
     subprocess.run("./tool.sh > of_a_program.txt", shell=True, check=True)
     Path("of_a_program.txt").read_text()
+    subprocess.run("cd common && sh plain.sh", shell=True, check=True)
+    subprocess.run([sys.executable, "-m", "common.started"], check=True)
+    sqlite3.connect("file:table.db?mode=ro", uri=True).close()
     return str(pd.read_csv("rain.csv").size + int(open("link.txt").read()))
 """
 CODE = ["common/shared.py", "common/late.py", "byname.py", "../outside/far.py"]
 DATA = ["table.npy", "direct.nc", "field.nc", "threaded.txt", "mapped.bin", "rain.csv", "link.txt"]
-DATA += ["tool.sh"]
+CODE += ["common/started.py"]
+DATA += ["tool.sh", "common/plain.sh", "table.db"]
 
 
 @pytest.fixture(scope="module")
@@ -131,6 +135,7 @@ def project(tmp_path_factory):
     (folder / "link.txt").symlink_to("one.txt")
     (folder / "tool.sh").write_text("#!/bin/sh\necho 1")
     (folder / "tool.sh").chmod(0o700)
+    write(folder, {"common/plain.sh": "true", "table.db": ""})
     np.save(folder / "table.npy", [1])
     xr.Dataset({"a": 1}).to_netcdf(folder / "field.nc")
     xr.Dataset({"a": 1}).to_netcdf(folder / "direct.nc", group="g")

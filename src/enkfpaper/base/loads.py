@@ -16,11 +16,14 @@ from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from importlib import import_module
 from importlib.util import source_from_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from enkfpaper.base.digests import file_digest
 from enkfpaper.base.locations import lasting
+from enkfpaper.base.progress import logger
 from enkfpaper.base.sources import INSTALLED, PACKAGE, SOURCES, Sources
 
 Entry = dict[str, Any]  # In a stamp: a file's `digest`, and the `paths` at which to look for it.
@@ -207,27 +210,39 @@ def _on_import(module: str, extension: str | None, *_: object) -> None:
 
 
 def _on_program(command: Any, folder: Any = None) -> None:
-    """Programs and Python scripts count. Any other argument may be a file that is to be written."""
+    """Programs and scripts count. Any other argument may be a file that is to be written."""
     if not _is_within_users_code():
         return
     parts = [command] if isinstance(command, str | bytes | os.PathLike) else command
-    for word in (word for part in map(os.fsdecode, parts) for word in (part, *part.split())):
-        path = Path(folder or "", word)
-        if (
-            file := path
-            if path.suffix == ".py"
-            else shutil.which(path.absolute() if "/" in word else word)
-        ):
+    words = [w for part in map(os.fsdecode, parts) for w in dict.fromkeys([part, *part.split()])]
+    here = Path(folder or "")
+    for before, word in pairwise(["", *words]):
+        if before == "cd":
+            here /= word
+        elif before == "-m":
+            _note(here / f"{word.replace('.', '/')}.py")
+        elif (here / word).suffix in (".py", ".sh"):
+            _note(here / word)
+        elif file := shutil.which((here / word).absolute() if "/" in word else word):
             _note(file)
-    if _job:
+    if _job and not _job.has_run_a_program:
         _job.has_run_a_program = True
+        logger.info(
+            "your code starts a program, and the files that this reads cannot be seen; to have a "
+            "change rerun the job, let your code open each once"
+        )
+
+
+def _on_database(name: Any) -> None:
+    path = os.fsdecode(name)
+    _note(unquote(urlsplit(path).path) if path.startswith("file:") else path, os.O_RDWR)
 
 
 LISTENERS: dict[str, Callable[..., object]] = {
     "open": _on_open,
     "import": _on_import,
     "ctypes.dlopen": _note_library,
-    "sqlite3.connect": lambda name: _note(name, os.O_RDWR),
+    "sqlite3.connect": _on_database,
     "os.rename": lambda _old, new, *_: _note(new, os.O_TRUNC),
     "os.mkdir": lambda name, *_: Path(name).exists() or _note(name, os.O_TRUNC),
     "os.system": _on_program,
