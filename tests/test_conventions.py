@@ -162,6 +162,7 @@ HANDLINGS = {
     "resample": lambda part: part.resample(date="12h").mean(keep_attrs=True),
     "isel": lambda part: part.isel(date=slice(None)),
     "concat": lambda part: xr.concat([part.isel(date=[0]), part.isel(date=slice(1, 9))], "date"),
+    "where": lambda part: part.where(part > -1).rolling(date=1).mean(),
     "drop_encoding": lambda part: part.drop_encoding(),
 }
 

@@ -6,7 +6,8 @@ have `LOCAL_TIME`. Dates in UTC, as in files, have `UTC_OFFSET`.
 """
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,8 +36,6 @@ def conforming(dataset: "xr.Dataset") -> "xr.Dataset":
             notes.setdefault("long_name", MEANINGS.get(str(name), str(name).replace("_", " ")))
         if name in dataset.dims and variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None  # A coordinate has no gaps.
-        if LOCAL_TIME in notes:
-            _written_in_utc(dataset)
     dataset.attrs.setdefault("Conventions", CONVENTIONS)
     dataset.attrs.setdefault("title", f"enkfpaper {dataset.attrs.get('kind', 'result')}")
     dataset.attrs.setdefault(
@@ -45,15 +44,37 @@ def conforming(dataset: "xr.Dataset") -> "xr.Dataset":
     return dataset
 
 
-def _written_in_utc(dataset: "xr.Dataset") -> "xr.Dataset":
-    from enkfpaper.base.local_dates import LocalDataset
+@cache
+def _write_local_dates_in_utc() -> None:
+    """Have `to_netcdf` shift the dates that carry `LOCAL_TIME`, and nothing else.
 
-    dataset.__class__ = LocalDataset
-    return dataset
+    No encoding of xarray's can do that, and a subclass would not survive `where` or `rolling`.
+    """
+    import xarray as xr
+
+    def wrapped(write: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(write)
+        def to_netcdf(self: Any, *arguments: Any, **options: Any) -> Any:
+            held = self.values() if isinstance(self, xr.Dataset) else [self]
+            if not any(LOCAL_TIME in part.attrs for part in (*held, *self.coords.values())):
+                return write(self, *arguments, **options)
+            if isinstance(self, xr.DataArray) and self.dtype.kind == "M":
+                self = with_utc_dates(xr.Dataset({"dates": self}))["dates"].rename(self.name)
+            elif isinstance(self, xr.DataArray):
+                self = self.assign_coords(with_utc_dates(self.coords.to_dataset()).coords)
+            else:
+                self = with_utc_dates(self)
+            return write(self, *arguments, **options)
+
+        return to_netcdf
+
+    for kind in (xr.Dataset, xr.DataArray):
+        kind.to_netcdf = wrapped(kind.to_netcdf)  # type: ignore[method-assign]
 
 
 def local_time_notes(seconds: float) -> dict[str, str]:
     """The attributes of dates on a clock that is so far ahead of UTC."""
+    _write_local_dates_in_utc()
     return {LOCAL_TIME: datetime.timezone(datetime.timedelta(seconds=seconds)).tzname(None)}
 
 
@@ -101,4 +122,4 @@ def _on_clock(dataset: "xr.Dataset", local: bool) -> "xr.Dataset":
         return dataset
     result = dataset.assign(changed)
     result.set_close(dataset.close)
-    return _written_in_utc(result) if local else result
+    return result
