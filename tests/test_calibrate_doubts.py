@@ -196,3 +196,15 @@ def test_the_filter_has_the_same_doubts():
             observations={"noise": 1},
             filter={"name": "esmda", "members": 20},
         )
+
+
+def test_names_beside_a_dimension_and_named_levels_are_labels_too():
+    def at_stations(numbers, order):
+        return xr.DataArray(numbers, {"name": ("station", list("abcde"))}, "station")[order]
+
+    ours = fitted(lambda k: at_stations(line(k), SHUFFLED), at_stations(VALUES, slice(None)), 0.1)
+    assert_allclose(ours, fitted(line, VALUES, 0.1))
+    field = xr.DataArray([[1.0, 2], [3, 4]], {"y": [0, 1], "x": [0, 1]})
+    values = 2 * field.stack(z=("y", "x"))
+    ours = fitted(lambda k: k * field.stack(z=("x", "y")), values, 0.1)
+    assert_allclose(ours, fitted(lambda k: k * field.values.ravel(), values.values, 0.1))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.blas import one_blas_thread
+from enkfpaper.base.errors import EnkfError
 from enkfpaper.base.progress import Progress, warn
 from enkfpaper.config.blocks import Run
 from enkfpaper.filters.esmda import MultipleAssimilation, iterate
@@ -66,6 +67,8 @@ def fit(
                 variables, predictions = redraw(variables), redraw(predictions)
             residuals = measurements.residuals(predictions)
             misfits.append(math.sqrt(np.square(residuals).mean()))
+            if not math.isfinite(misfits[-1]):
+                raise EnkfError(f"the predictions of {predict.name} overflow; set max_failed")
             if done < iterations:
                 with one_blas_thread():
                     variables, _, signal = iterate(settings, done, variables, residuals, rng)

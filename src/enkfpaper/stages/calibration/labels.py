@@ -16,8 +16,17 @@ def labels_of(given: Any, axis: int = 0) -> "pd.Index[Any] | None":
     if isinstance(given, pd.Series | pd.DataFrame) and axis < given.ndim:
         return given.axes[axis]
     if isinstance(given, xr.DataArray) and axis < given.ndim:
-        return given.indexes.get(given.dims[axis])
+        return _along(given, given.dims[axis])
     return None
+
+
+def _along(array: xr.DataArray, dimension: Any) -> "pd.Index[Any] | None":
+    """CF keeps stations' names beside the dimension, and not as its index."""
+    if (index := array.indexes.get(dimension)) is not None:
+        return index
+    own = [c.to_index() for c in array.coords.values() if c.dims == (dimension,)]
+    unique = sorted((i for i in own if i.is_unique), key=lambda i: (i.dtype.kind in "iuf", i.name))
+    return unique[0] if unique else None
 
 
 def _is_default(labels: "pd.Index[Any]") -> bool:
@@ -33,6 +42,12 @@ def _kind(labels: "pd.Index[Any]") -> object:
 
 def _is_reordered(labels: "pd.Index[Any]", other: "pd.Index[Any]") -> bool:
     return len(labels) == len(other) and set(labels) == set(other) and list(labels) != list(other)
+
+
+def _have_same_levels(labels: "pd.Index[Any]", other: "pd.Index[Any]") -> bool:
+    return None not in labels.names and sorted(map(str, labels.names)) == sorted(
+        map(str, other.names)
+    )
 
 
 def refuse_other_orders(labelled: "dict[str, pd.Index[Any] | None]") -> None:
@@ -76,6 +91,8 @@ class Labels:
                 key = f"the columns of {name}" if axis else name
                 refuse_other_orders(self.others | {key: None if _is_default(labels) else labels})
                 self.others.setdefault(key, None if _is_default(labels) else labels)
+            if self.own is not None and labels.nlevels > 1 and _have_same_levels(labels, self.own):
+                labels = labels.reorder_levels(self.own.names)
             if self.own is None or labels.equals(self.own):
                 continue
             if (places := self._places(labels, self.own, name)) is not None:
