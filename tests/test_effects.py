@@ -119,6 +119,11 @@ def test_a_filter_that_changes_nothing():
             {"model": WALK, "observations": {"noise": 1}, "filter": {"name": "ekf"}},
             "the model is wrong; mend it, or set model_noise",
         ),
+        (
+            NOISE.assign(b=NOISE["a"], c=NOISE["time"] / 2),
+            {"model": WALK | {"transition": np.eye(3)}, "observations": {"noise": 1}},
+            "the model is wrong",
+        ),
         (None, LORENZ96 | {"filter": {"name": "etkf", "members": 8}}, "localise with letkf"),
         (None, LORENZ96 | {"filter": {"members": 25}}, "it has none, so set an inflation"),
         (None, LORENZ96 | {"forecast_model": {"forcing": 2}}, "model is not the truth's"),

@@ -19,6 +19,8 @@ def lack_of_effect(run: xr.Dataset) -> str | None:
     """Of the data. The first of these causes would explain the later ones."""
     if "innovation" not in run or not np.nan_to_num(run["innovation"].to_numpy()).any():
         return None
+    if "tuned_value" in run and not run["component_spread"].to_numpy().any():
+        return None  # A fit of one trajectory, on which the data act through `tune`.
     return _identical_members(run) or _idle_sensors(run) or _unmoved_estimate(run)
 
 

@@ -89,7 +89,7 @@ def _likeliest_cause(run: xr.Dataset) -> str:
     settings, count = settings_of(run), run.sizes["member"]
     method, name = settings["filter"], settings["filter"]["name"]
     has_noise = settings.get("model_noise") or "model_covariance" in settings
-    if _has_data(run) and _persistence(run) < 0.2:
+    if _has_data(run) and _persistence(run) < 0.1:
         return (
             "each is unrelated to the one before, as when observations.noise is too small; raise "
             "that, or tune it"
@@ -115,12 +115,14 @@ def _likeliest_cause(run: xr.Dataset) -> str:
 
 
 def _persistence(run: xr.Dataset) -> float:
-    """The correlation of each sensor's successive innovations, about 0; the median over sensors."""
+    """The largest correlation of a sensor's successive innovations, less what chance gives."""
     correlations = []
     for series in run["innovation"].to_numpy()[run.sizes["analysis_time"] // 2 :].T:
         if len(series := series[~np.isnan(series)]) > 2 and series.any():
-            correlations.append(series[1:] @ series[:-1] / (series @ series))
-    return float(np.median(correlations)) if correlations else 1.0
+            correlations.append(
+                series[1:] @ series[:-1] / (series @ series) - 2 / len(series) ** 0.5
+            )
+    return max(correlations, default=1.0)
 
 
 def _spike(run: xr.Dataset, ratios: Array) -> str | None:
@@ -132,11 +134,14 @@ def _spike(run: xr.Dataset, ratios: Array) -> str | None:
             f"the very first innovations are {ratios[far]:.3g} times the size that the filter "
             f"expects; check {_suspects(run)}"
         )
+    fix = "if that is a bad value, set observations.outlier_threshold"
+    if len(following := ratios[far:][:9]) == 9 and np.nanmedian(following) > LARGEST_RATIO:
+        fix += "; if the system changed then, check the model and model_noise"
     when = run.coords.get("analysis_date", run["analysis_time"]).to_numpy()[far]
     when = when.astype("datetime64[s]") if when.dtype.kind == "M" else f"{when:g}"
     return (
         f"the innovations at {when} are {ratios[far]:.3g} times the size that the filter expects, "
-        "and were assimilated; if that is a bad value, set observations.outlier_threshold"
+        f"and were assimilated; {fix}"
     )
 
 
