@@ -143,6 +143,23 @@ def test_what_cannot_take_it_is_refused(changes, words):
         assimilate(COUNTS, **settings() | changes)
 
 
+class Shocked(Births):
+    def evolve(self, ensemble, steps, rng):
+        return ensemble + rng.normal(size=self.dimension)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Shocked(dt=1),
+        {"name": lambda t, y, rng: y + rng.normal(), "kind": "map", "vectorized": True},
+    ],
+)
+def test_one_draw_for_all_members_is_warned_of(model):
+    with pytest.warns(UserWarning, match="all members the same draw in component 0"):
+        OnlineFilter(model=model, initial={"centre": [0]})
+
+
 def test_an_rng_that_had_another_meaning_keeps_it():
     def optional(t, y, rng=None):
         return y + 1 if rng is None else y + rng.normal()
@@ -213,6 +230,7 @@ def test_and_one_in_a_calibration():
     [
         lambda t, y, rng: np.exp(rng.normal() * rng.random()),
         lambda t, y: np.random.default_rng().normal(y),
+        lambda t, y, rng: stats.norm.rvs(y, random_state=rng),
         lambda t, y: stats.norm.cdf(y) + FROZEN.pdf(y) + COUNTS["n"].mean(),
     ],
 )

@@ -348,3 +348,12 @@ def test_a_filter_that_assigns_to_itself_is_told_so():
 
     with pytest.raises(EnkfError, match=r"Remembering\.last cannot be assigned.*local variable"):
         twin_experiment(model=Lorenz63(), filter=Remembering)
+
+
+def test_a_mask_is_no_number_and_a_masked_default_is_the_functions_own():
+    def f(t, y, gains=np.ma.masked_invalid([2.0, np.nan])):  # noqa: B008
+        return y * gains[[int(t)]]
+
+    settings = {"model": {"name": f, "kind": "map", "size": 1}, "observations": {"every": 1}}
+    with pytest.raises(EnkfError, match="f gives nan, for the truth at t = 1"):
+        twin_experiment(**settings, duration=2)

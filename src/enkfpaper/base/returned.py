@@ -9,9 +9,10 @@ from enkfpaper.base.errors import ConfigError
 
 
 def as_result(value: Any, shape: tuple[int, ...], source: str) -> Array:
-    """What a user's code returned, as our own float64 array of this shape."""
+    """What a user's code returned, as our own float64 array of this shape. A mask means NaN."""
     try:
-        result = np.array(value)
+        is_masked = isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf"
+        result = np.array(value.astype(np.float64).filled(np.nan) if is_masked else value)
     except ValueError:
         result = np.array("")
     if result.dtype.kind in "biuf" and result.shape == shape:

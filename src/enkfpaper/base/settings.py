@@ -32,7 +32,7 @@ def optional(default: Any, description: str, **bounds: Any) -> Any:
 
 def annotation_for(default: object) -> Any:
     """The type of a setting that has only a default; None if that is no plain value."""
-    if isinstance(default, bool | str | np.ndarray):
+    if isinstance(default, bool | str) or type(default) is np.ndarray:
         return type(default)
     if isinstance(default, int | float | np.number):
         return float if isinstance(default, float | np.floating) else int | float

@@ -83,6 +83,8 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
                 "from an argument `rng` without a default, in a map or in evolve, or set "
                 "model_noise"
             )
+        if is_random(model) and not isinstance(model, FunctionModel):
+            _warn_of_shared_draws(model, states[0])
         if isinstance(model, FunctionModel):
             warn_if_members_mix(model, states)
             if bounds is not None:
@@ -107,9 +109,23 @@ def probe_model(model: Model, centre: Array, std: Array, steps: int, bounds: Bou
 
 
 def warn_if_members_mix(model: FunctionModel, states: Array) -> None:
-    if option(model, "vectorized") and not is_random(model):
+    if option(model, "vectorized") and is_random(model):
+        _warn_of_shared_draws(model, states[0])
+    elif option(model, "vectorized"):
         function = function_stepping(model, Varying(), None, Workload()).function
         function.warn_if_members_mix(0.0, states, np.empty((len(states), 0)), np.empty(0))
+
+
+def _warn_of_shared_draws(model: Model, state: Array) -> None:
+    """For a model that draws for all members at once: equal (d,) states must not stay equal."""
+    dynamics, rng, members = Dynamics(model), stream(0, "probe"), np.tile(state, (32, 1))
+    moved = np.array([dynamics.advance(members, 0, 1, rng) for _ in range(8)])
+    differs = np.ptp(moved, axis=1).any(axis=0)
+    for component in np.flatnonzero(np.ptp(moved[:, 0], axis=0).astype(bool) & ~differs)[:1]:
+        warn(
+            f"{type(model).__name__} gives all members the same draw in component {component}, so "
+            "their spread is too small; draw one for each, as with size=y.shape"
+        )
 
 
 def _warn_of_a_coarse_step(model: FunctionModel, states: Array, bounds: Bounds) -> None:

@@ -111,8 +111,9 @@ def _used_by(function: FunctionType) -> Iterator[Any]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # It is still empty.
             known[name] = cell.cell_contents
+    draws = "random_state" not in str(function.__code__.co_consts)  # Or it says from what.
     for first, *attributes in dotted_names(function.__code__):
         yield (value := known.get(first))
         for name in attributes:
-            if isinstance(value, ModuleType) or name == "rvs":
+            if isinstance(value, ModuleType) or (name == "rvs" and draws):
                 yield (value := getattr(value, name, None))

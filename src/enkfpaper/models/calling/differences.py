@@ -9,6 +9,7 @@ from enkfpaper.models.calling.numba_passes import operation_of
 from enkfpaper.models.calling.snapshot import Uncompilable
 
 WHOLE = (types.Integer, types.Boolean)
+NARROW = {types.float32, types.float16, types.int8, types.uint8, types.int16, types.uint16}
 
 
 def refuse_other_arithmetic(dispatcher: Any) -> None:
@@ -17,6 +18,8 @@ def refuse_other_arithmetic(dispatcher: Any) -> None:
         for block in notes.blocks.values():
             if any(expression.op in ("null", "undef") for expression in block.find_exprs()):
                 raise Uncompilable("it may use a variable that was never set")
+        if narrow := NARROW.intersection(getattr(k, "dtype", k) for k in notes.typemap.values()):
+            raise Uncompilable(f"it uses values in {min(map(str, narrow))}, which Numba widens")
         for node, signature in notes.calltypes.items():
             operation, operands = operation_of(node, notes.typemap)
             given = [notes.typemap[operand.name] for operand in operands]
