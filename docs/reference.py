@@ -5,6 +5,9 @@ import re
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
+from enkfpaper import EnsembleFilter
+from enkfpaper.base.features import Feature
+from enkfpaper.config import support
 from enkfpaper.config.blocks import Run
 from enkfpaper.config.layering import BLOCKS, REGISTRIES
 from enkfpaper.config.project import Workflow
@@ -14,26 +17,7 @@ from enkfpaper.models.parameters import Prior
 from enkfpaper.paper.project import Theory
 
 BOUNDS = {"gt": ">", "ge": "≥", "le": "≤"}
-INFLATIONS = {"additive_inflation", "multiplicative_inflation"}
-OFFERS = {
-    "multiplicative_inflation": "multiplicative inflation",
-    "additive_inflation": "additive inflation",
-    "adaptive_inflation": "adaptive inflation",
-    "rtps": "`rtps`",
-    "rotate": "`rotate`",
-    "lag": "a smoother (`lag`)",
-    "continuous": "continuous time",
-    "log_density": "`log_density`",
-}
-REFUSES = {
-    "model_noise": "model noise",
-    "outlier_threshold": "`outlier_threshold`",
-    "stepping": "`resume`, `OnlineFilter`",
-    "moved_members": "assigning `OnlineFilter.members`, `model=None`",
-    "outside_model": "`model=None`",
-    "program": "a program as the model",
-    "max_failed": "`max_failed`",
-}
+INFLATIONS = Feature.ADDITIVE_INFLATION | Feature.MULTIPLICATIVE_INFLATION
 
 
 def row(key, field):
@@ -51,7 +35,9 @@ def row(key, field):
 
 
 def section(title, kind):
-    hidden = INFLATIONS - set(getattr(kind, "supports", ()))
+    hidden = [
+        feature.name.lower() for feature in INFLATIONS & ~getattr(kind, "capabilities", INFLATIONS)
+    ]
     rows = [row(key, field) for key, field in kind.model_fields.items() if key not in hidden]
     table = "\n".join(["| Key | Default | Allowed | Meaning |", "|---|---|---|---|", *rows])
     return f"## {title}\n\n{kind.__doc__.splitlines()[0]}\n\n{table}\n"
@@ -79,18 +65,49 @@ def page():
     return "\n".join([head, *(section(title, kind) for title, kind in kinds.items())])
 
 
-def methods():
-    """The table from which users choose."""
-    lines = [
-        ["`name`", "Assumes", "Costs, for each step", "Also offers", "Refuses"],
-        ["---"] * 5,
+def table(header, rows):
+    return "".join(f"| {' | '.join(line)} |\n" for line in [header, ["---"] * len(header), *rows])
+
+
+def ticks(columns, features):
+    """Which of some named sets of capabilities have each feature."""
+    rows = [
+        [
+            support.USES[feature].name.rstrip(","),
+            *("✓" * (feature in own) for own in columns.values()),
+        ]
+        for feature in features
     ]
-    for name, kind in REGISTRIES["filter"].built_in.items():
-        has = {*kind.supports, *kind.model_fields} - (INFLATIONS - set(kind.supports))
-        offers = ", ".join(text for key, text in OFFERS.items() if key in has)
-        refuses = ", ".join(REFUSES[key] for key in kind.lacks)
-        lines.append([f"`{name}`", kind.assumption, kind.expense, offers, refuses])
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return table(["", *columns], rows)
+
+
+def methods():
+    """The tables from which users choose."""
+    kinds = {f"`{name}`": kind for name, kind in REGISTRIES["filter"].built_in.items()}
+    costs = [[name, kind.assumption, kind.expense] for name, kind in kinds.items()]
+    declared = {
+        name: kind.capabilities for name, kind in (kinds | {"Yours": EnsembleFilter}).items()
+    }
+    asked = [feature for feature in Feature if support.USES[feature].refusal]
+    shared = [feature for feature in asked if all(feature in own for own in declared.values())]
+    others = {}
+    for first, second in support.CONFLICTS:
+        others.setdefault(support.USES[second].name, []).append(
+            support.USES[first].name.rstrip(",")
+        )
+    return "\n".join(
+        [
+            table(["`name`", "Assumes", "Costs, for each step"], costs),
+            f"Every method takes {', '.join(support.USES[feature].name for feature in shared)}. "
+            "What is not ticked here is refused by name, before the run starts.\n",
+            ticks(declared, [feature for feature in asked if feature not in shared]),
+            "Some features depend on the kind of model:\n",
+            ticks(
+                {kind.name: kind.capabilities for kind in support.MODEL_KINDS}, support.OF_MODELS
+            ),
+            table(["No method combines", "With"], [[k, "; ".join(v)] for k, v in others.items()]),
+        ]
+    )
 
 
 def filters_page():

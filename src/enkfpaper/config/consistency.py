@@ -13,6 +13,7 @@ from enkfpaper.config.doubts import warn_of_doubts
 from enkfpaper.config.driving import check_inputs, for_trials, is_driven, try_driven
 from enkfpaper.config.members import check_members
 from enkfpaper.config.scenario import Built, Scenario
+from enkfpaper.config.support import check_support
 from enkfpaper.config.tuning import tunables
 from enkfpaper.filters import FILTERS
 from enkfpaper.filters.probe import probe_filter
@@ -48,6 +49,7 @@ def resolve(
 
     _check_times(scenario)
     check_inputs(scenario)
+    check_support(scenario)
     check_members(scenario)
     _check_randomness(scenario)
     of_sensor = scenario.sensor_arguments.parameters
@@ -60,8 +62,6 @@ def resolve(
     problem = scenario.problem(law.centre, law.member_std)
     with within(f"filter {FILTERS.describe(scenario.filter)['name']} "):
         scenario.filter.check_problem(problem)
-        if scenario.initial.resume is not None and "stepping" in scenario.filter.lacks:
-            raise ConfigError("takes a whole record at once, so has no initial.resume; remove that")
     tunables(scenario)
     if probe:
         probe_user_code(scenario)

@@ -4,6 +4,9 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+from enkfpaper.base.features import (
+    Feature,
+)
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.models.command.model import Command
@@ -44,7 +47,7 @@ def _sizes(scenario: Scenario) -> tuple[int, int]:
     if listed and len(set(listed)) == len(listed) and not correlated:
         return len(listed), 0
     p, method = scenario.observation_model.operator.size, scenario.filter
-    adaptive = method.built_in_setting("adaptive_inflation")
+    adaptive = method.setting(Feature.ADAPTIVE_INFLATION)
     linearised = method.additive_inflation or adaptive or not isinstance(method, EnsembleSettings)
     stored = block.kind in ("matrix", "stations")
     return p, p * (d * bool(linearised or stored) + p * bool(linearised or correlated))

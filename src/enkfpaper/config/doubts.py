@@ -5,13 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from enkfpaper.base.errors import brief
+from enkfpaper.base.errors import brief, suggest
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import is_ours
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.base import EnsembleSettings
+from enkfpaper.filters.custom import DECLINED, OFFERED, EnsembleFilter
+from enkfpaper.filters.enkf import EnKF
 from enkfpaper.filters.letkf import LETKF
 from enkfpaper.filters.particle import Particle
+from enkfpaper.filters.three_d_var import ThreeDVar
 from enkfpaper.models.base import Model, is_stepped_by_rk4
 from enkfpaper.models.function import FunctionModel, is_random
 from enkfpaper.models.naming import components_named
@@ -49,7 +52,7 @@ def warn_of_doubts(scenario: Scenario) -> None:
 
 
 def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    block, setting = scenario.observations, scenario.filter.built_in_setting
+    block, method = scenario.observations, scenario.filter
     others = ["covariance", "noise_columns"] + ([] if scenario.has_truth else ["log_density"])
     for other in others:
         if getattr(block, other) is not None and block.noise != PAPERS_NOISE:
@@ -66,10 +69,17 @@ def _ignored(scenario: Scenario) -> Iterator[tuple[str, str]]:
     if scenario.input_interpolation != "previous" and not scenario.inputs:
         yield "input_interpolation", "without inputs"
     is_idle = is_random(scenario.forecast_model) and not scenario.estimate
-    if is_idle and setting("jitter") not in (None, 0, 1):
+    if is_idle and isinstance(method, Particle) and method.jitter not in (0, 1):
         yield "filter.jitter", "on the state of a model that takes rng"
-    if setting("adaptive_thresholds") and not setting("adaptive_inflation"):
+    if isinstance(method, EnKF) and method.adaptive_thresholds and not method.adaptive_inflation:
         yield "filter.adaptive_thresholds", "without adaptive_inflation"
+    is_fixed = isinstance(method, ThreeDVar) and not method.climatology
+    if is_fixed and scenario.noise is not None and not scenario.has_truth:
+        yield "model_noise", "on the fixed covariance of 3dvar"
+    if isinstance(method, EnsembleFilter):
+        for key, known in (("supports", OFFERED), ("lacks", DECLINED)):
+            for word in sorted(set(np.ravel(getattr(method, key))) - known.keys()):
+                yield f"{word} in {type(method).__name__}.{key}", f"({suggest(word, known)})"
 
 
 def _defaults_taken(scenario: Scenario) -> Iterator[str]:

@@ -23,7 +23,7 @@ def check_inputs(scenario: Scenario) -> None:
             "inputs are columns of observations.file, and there is none; set it, or let the model "
             "work them out from t"
         )
-    model, setting = scenario.forecast_model, scenario.filter.built_in_setting
+    model = scenario.forecast_model
     of_model = real_settings(model)
     for name in scenario.inputs:
         if name in scenario.estimate:
@@ -31,21 +31,7 @@ def check_inputs(scenario: Scenario) -> None:
         if name not in (*of_model, *scenario.sensor_arguments.inputs):
             fix = suggest(name, of_model) if of_model else "add one of that name"
             raise ConfigError(f"inputs.{name}: neither the model nor h has such an argument; {fix}")
-    if not (driving := [name for name in scenario.inputs if name in of_model]):
-        return
-    if scenario.input_interpolation == "linear" and not isinstance(model, FunctionModel):
-        raise ConfigError(
-            f"input_interpolation = linear: a class or a program gets one value of {driving[0]} "
-            "for a whole step; use previous or next, or write the model as a function"
-        )
-    if setting("climatology") or (
-        setting("adaptive_inflation") and not setting("adaptive_thresholds")
-    ):
-        key, fix = "climatology", "use additive_inflation"
-        if not setting("climatology"):
-            key, fix = "adaptive_inflation", "set adaptive_thresholds"
-        raise ConfigError(f"filter.{key} needs a free run, for which there are no inputs; {fix}")
-    for name in driving:
+    for name in (name for name in scenario.inputs if name in of_model):
         value, field = model.named_values()[name], type(model).model_fields.get(name)
         if value is not None and field is not None and value != field.default:
             warn(f"model.{name} = {value} has no effect beside inputs.{name}; remove it")

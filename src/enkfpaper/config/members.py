@@ -8,7 +8,6 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.models.command.command_line import placeholders
 from enkfpaper.models.command.model import Command
-from enkfpaper.models.dynamics import is_called_for_each_member
 from enkfpaper.models.each_member import Failures
 
 
@@ -24,23 +23,12 @@ def check_executor(executor: object, workers: int) -> None:
 
 def check_members(scenario: Scenario) -> None:
     check_executor(scenario.executor, scenario.workers)
-    if scenario.executor is not None and not is_called_for_each_member(scenario.forecast_model):
-        raise ConfigError(
-            "executor is for a program, or a function of one state; this model steps all its "
-            "members at once, so remove it"
-        )
     for key in ("model", "forecast_model"):
         if isinstance(model := getattr(scenario, key), Command):
             with within(f"{key}."):
                 _check_command(model, scenario)
-    if isinstance(scenario.forecast_model, Command) and "program" in scenario.filter.lacks:
-        raise ConfigError(
-            "this filter needs the model's derivative, which a program does not give; use an "
-            "ensemble method, such as etkf"
-        )
-    if scenario.max_failed:
-        with within(f"max_failed = {scenario.max_failed:g}: "):
-            _check_redrawing(scenario)
+    if scenario.max_failed and isinstance(method := scenario.filter, EnsembleSettings):
+        _warn_if_none_may_fail(scenario.max_failed, method.members)
 
 
 def _check_command(model: Command, scenario: Scenario) -> None:
@@ -54,14 +42,6 @@ def _check_command(model: Command, scenario: Scenario) -> None:
         warn(f"model.{message}")
 
 
-def _check_redrawing(scenario: Scenario) -> None:
-    method = scenario.filter
-    if not isinstance(method, EnsembleSettings) or "max_failed" in method.lacks:
-        raise ConfigError("this filter cannot redraw a member; remove it, or use etkf or esmda")
-    if (lag := getattr(method, "lag", None)) is not None:
-        raise ConfigError(f"a redrawn member has no past for filter.lag = {lag} to correct")
-    if not Failures(scenario.max_failed, method.members).tolerated:
-        warn(
-            f"max_failed = {scenario.max_failed:g} allows none of {method.members} members to "
-            "fail; raise it, or add members"
-        )
+def _warn_if_none_may_fail(share: float, members: int) -> None:
+    if not Failures(share, members).tolerated:
+        warn(f"max_failed = {share:g} allows none of {members} members to fail; raise it")

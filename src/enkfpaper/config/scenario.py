@@ -11,6 +11,9 @@ import numpy as np
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.covariances import std_and_correlation_root, symmetric
 from enkfpaper.base.errors import CompiledCodeError, ConfigError, brief, refuse_unknown_keys, within
+from enkfpaper.base.features import (
+    Feature,
+)
 from enkfpaper.base.numbers import Numbers, Rows, as_matrix, as_sizes
 from enkfpaper.base.parallel.pool import Pool
 from enkfpaper.base.progress import warn
@@ -163,7 +166,7 @@ class Scenario:
 
     @property
     def lag(self) -> int | str | None:
-        return self.filter.built_in_setting("lag")
+        return self.filter.smoothing_lag()
 
     @property
     def model_runs(self) -> int:
@@ -272,7 +275,7 @@ class Scenario:
         The number of `analyses`, if it is known, bears only on whether h is compiled.
         """
         rows = self.filter.rows(self.model.dimension + len(self.estimate))
-        if self.filter.built_in_setting("climatology"):  # Those are the rows of its B.
+        if self.filter.setting(Feature.CLIMATOLOGY):  # Those are the rows of its B.
             rows = 1
         steps = self.steps + self.horizon_steps
         workload = Workload(rows * self.model_runs if self.may_compile else 0, steps)
@@ -302,7 +305,7 @@ class Scenario:
         )
 
     def _inflation(self) -> Array | float:
-        model, radius = self.forecast_model, self.filter.built_in_setting("inflation_radius")
+        model, radius = self.forecast_model, self.filter.inflated_radius()
         key = "filter.additive_inflation"
         inflation = as_sizes(self.filter.additive_inflation, model.dimension, key)
         if radius is None:

@@ -6,6 +6,9 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
+from enkfpaper.base.features import (
+    Feature,
+)
 from enkfpaper.base.registry import changed
 from enkfpaper.base.settings import Settings
 from enkfpaper.config.scenario import Scenario
@@ -80,7 +83,8 @@ def tunables(scenario: Scenario) -> list[Tunable]:
     """A list stands for each of its entries; those that are 0 and cannot be negative stay so."""
     if not scenario.tune:
         return []
-    _check_likelihood(scenario)
+    if scenario.observations.kind == "none":
+        raise ConfigError("tune: nothing is observed, so there is no likelihood; remove it")
     found: dict[str, Tunable] = {}
     for name in scenario.tune:
         with within(f"tune = {name}: "):
@@ -91,19 +95,6 @@ def tunables(scenario: Scenario) -> list[Tunable]:
             "one value in place of a list, or name some entries, as in model_noise[0]"
         )
     return list(found.values())
-
-
-def _check_likelihood(scenario: Scenario) -> None:
-    observations = scenario.observations
-    if observations.continuous:
-        raise ConfigError("tune: continuous time has no likelihood; use discrete time")
-    if observations.kind == "none":
-        raise ConfigError("tune: nothing is observed, so there is no likelihood; remove it")
-    if observations.outlier_threshold is not None:
-        raise ConfigError(
-            "tune cannot be combined with observations.outlier_threshold, as leaving values out "
-            "would raise the likelihood; make the bad values gaps, or tune without the threshold"
-        )
 
 
 def _block(scenario: Scenario, key: str) -> Any:
@@ -131,7 +122,7 @@ def _why_not(scenario: Scenario, key: str) -> str | None:
     """For a setting that has no bearing on this scenario's likelihood."""
     block, _, name = key.partition(".")
     observations = scenario.observations
-    if key == "model_noise" and "model_noise" in scenario.filter.lacks:
+    if key == "model_noise" and Feature.MODEL_NOISE not in scenario.filter.declared():
         return "this filter assumes a model without noise"
     if key == "observations.noise":
         for other in ("covariance", "noise_columns", "log_density"):

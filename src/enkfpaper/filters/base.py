@@ -3,10 +3,12 @@
 from abc import abstractmethod
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
-from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.features import (
+    Feature,
+)
 from enkfpaper.base.numbers import Sizes
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.filters.method import Method
@@ -28,12 +30,7 @@ SCHEME: Any = Field(
 
 
 class Filter(Settings):
-    # Which of the two inflations it honours; and `continuous` and `log_density`, if it takes those.
-    supports: ClassVar[tuple[str, ...]] = ()
-    # What most filters can do, and it cannot: `model_noise`, `outlier_threshold`, `stepping` (one
-    # call at a time, or on from a saved run), `moved_members`, an `outside_model`, a `program`
-    # as the model, or `max_failed`.
-    lacks: ClassVar[tuple[str, ...]] = ()
+    capabilities: ClassVar[Feature]
     # For the table from which users choose.
     assumption: ClassVar[str] = ""
     expense: ClassVar[str] = ""
@@ -60,60 +57,32 @@ class Filter(Settings):
         """Its seconds beyond those of a global analysis, roughly; and the threads worth having."""
         return 0, self.rows(dimension) // MEMBERS_PER_THREAD
 
-    def built_in_setting(self, key: str) -> Any:
-        """One that only some filters have, or None. A user's own may mean anything."""
-        return getattr(self, key, None)
+    def declared(self) -> Feature:
+        return self.capabilities
+
+    def setting(self, feature: Feature) -> Any:
+        """The value of the key that has a feature's name; None if it does not declare that."""
+        return getattr(self, str(feature.name).lower()) if feature in self.declared() else None
+
+    def inflated_radius(self) -> float | None:
+        """The wavenumber below which the additive inflation acts, if it is limited."""
+        return getattr(self, "inflation_radius", None)
+
+    def smoothing_lag(self) -> Lag:
+        """Over how many analyses later data correct an estimate."""
+        return self.setting(Feature.LAG)
 
     def check_problem(self, problem: Problem) -> None:
-        """Refuse the problems that this filter does not support."""
-        observations = problem.observation_model
-        self.check(observations.continuous, observations.operator.size > 0)
-        if observations.density is not None and "log_density" not in self.supports:
-            raise ConfigError("has no use for observations.log_density; remove it, or use particle")
-        if problem.dynamics.noise is not None and "model_noise" in self.lacks:
-            raise ConfigError(
-                "assumes a model without noise; remove model_noise or model_covariance, or use "
-                "etkf with a lag"
-            )
-        can_sample = isinstance(self, EnsembleSettings) and "model_noise" not in self.lacks
-        if problem.dynamics.is_random and not can_sample:
-            raise ConfigError("cannot follow a model that draws from rng; use particle or etkf")
-        if observations.outlier_threshold is not None and "outlier_threshold" in self.lacks:
-            raise ConfigError("has no forecast for observations.outlier_threshold; remove that")
-        if (lag := self.built_in_setting("lag")) is None:
-            return
-        if observations.continuous:
-            raise ConfigError(f"has no lag, here {lag}, in continuous time; use discrete time")
-        if np.any(problem.inflation):
-            raise ConfigError(
-                f"cannot smooth (lag = {lag}) with additive_inflation, which has no covariance "
-                "with the past; use model_noise or multiplicative_inflation in its place"
-            )
-
-    def check(self, continuous: bool, observed: bool) -> None:
-        """The part of that which a user's filter may extend."""
-        for key, neutral in (("additive_inflation", 0), ("multiplicative_inflation", 1)):
-            if (value := getattr(self, key)) != neutral and key not in self.supports:
-                raise ConfigError(f"has no {key}, here {brief(value)}; set it to {neutral}")
-        if continuous and "continuous" not in self.supports:
-            raise ConfigError("has no form for observations.time = continuous; use enkf or 3dvar")
-        if continuous and self.multiplicative_inflation != 1:
-            raise ConfigError(
-                f"has no multiplicative_inflation, here {self.multiplicative_inflation}, for "
-                "observations.time = continuous; use additive_inflation"
-            )
+        """Refuse a problem that lacks something which this method needs."""
 
 
 class EnsembleSettings(Filter):
-    supports: ClassVar[tuple[str, ...]] = ("multiplicative_inflation",)
-
     members: int = Field(default=32, ge=2, description="The ensemble size K.")
     covariance_divisor: Literal["K", "K-1"] = Field(
         default="K", description="What the sum in the empirical covariance is divided by."
     )
 
     def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
         if (given := problem.start.members) is not None and len(given) != self.members:
             raise ConfigError(
                 f"has members = {self.members}, and initial.members has {len(given)} rows; set "
@@ -133,14 +102,3 @@ class KalmanEnsembleSettings(EnsembleSettings):
         0, "After each analysis, relax the spread by this share towards the prior's.", ge=0, le=2
     )
     rotate: bool = optional(False, "After each analysis, rotate the anomalies at random.")
-
-    def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
-        for key in ("rtps", "rotate"):
-            if getattr(self, key) and problem.observation_model.continuous:
-                raise ConfigError(f"has no {key} in continuous time; use discrete time")
-        if self.rtps and (lag := getattr(self, "lag", None)) is not None:
-            raise ConfigError(
-                f"cannot smooth (lag = {lag}) with rtps, which has no covariance with the past; "
-                "use multiplicative_inflation in its place"
-            )

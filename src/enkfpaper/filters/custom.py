@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections import Counter
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.random import Generator
@@ -11,6 +11,10 @@ from numpy.typing import ArrayLike
 
 from enkfpaper.base.arrays import Array, Arrays
 from enkfpaper.base.errors import ConfigError, explain
+from enkfpaper.base.features import (
+    ENSEMBLE_KALMAN,
+    Feature,
+)
 from enkfpaper.base.returned import as_result
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import EnsembleSettings
@@ -23,6 +27,21 @@ from enkfpaper.models.dynamics import Dynamics, Step
 from enkfpaper.observing.observation import Observation
 
 SWAMPED = 1e14  # From this ratio of the forecast's variance to the noise's, their sum is singular.
+
+OFFERED = {
+    "multiplicative_inflation": Feature.MULTIPLICATIVE_INFLATION,
+    "additive_inflation": Feature.ADDITIVE_INFLATION,
+    "continuous": Feature.CONTINUOUS_TIME,
+}
+DECLINED = {
+    "model_noise": Feature.MODEL_NOISE | Feature.RANDOM_MODEL,
+    "outlier_threshold": Feature.OUTLIERS,
+    "stepping": Feature.STEPPING | Feature.RESUME,
+    "moved_members": Feature.MOVED_MEMBERS | Feature.OUTSIDE_MODEL,
+    "outside_model": Feature.OUTSIDE_MODEL,
+    "program": Feature.PROGRAM,
+    "max_failed": Feature.MAX_FAILED,
+}
 
 
 class ModelAt:
@@ -75,6 +94,13 @@ class EnsembleFilter(EnsembleSettings):
     >>> bool(result["rmse"][-1] < 0.1)
     True
     """
+
+    capabilities: ClassVar = (ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE) & ~(
+        Feature.RTPS | Feature.ROTATE
+    )
+    # A subclass may name the keys of OFFERED that it honours, and any of DECLINED.
+    supports: ClassVar[tuple[str, ...]] = ("multiplicative_inflation",)
+    lacks: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def analyse(self, state: Array, observation: Observation, rng: Generator) -> Array:
@@ -140,8 +166,31 @@ class EnsembleFilter(EnsembleSettings):
         """Events of the run; each becomes an attribute of its result."""
         return Counter()
 
+    def declared(self) -> Feature:
+        features = self.capabilities
+        has_own_check = type(self).check is not EnsembleFilter.check  # Which then decides.
+        for word, feature in OFFERED.items():
+            is_offered = word in self.supports or has_own_check
+            features = features | feature if is_offered else features & ~feature
+        for word in DECLINED.keys() & set(np.ravel(self.lacks)):
+            features &= ~DECLINED[word]
+        return features
+
+    def inflated_radius(self) -> None:
+        """A user's setting of that name may mean anything."""
+
+    def check(self, continuous: bool, observed: bool) -> None:
+        """A subclass may extend this, to refuse more, or replace it."""
+        used = self.multiplicative_inflation != 1, self.additive_inflation, continuous
+        for word, is_used in zip(OFFERED, used, strict=True):
+            if is_used and word not in self.supports:
+                raise ConfigError(f"has no {word} among its `supports`; do without that")
+
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
+        self.check(
+            problem.observation_model.continuous, problem.observation_model.operator.size > 0
+        )
         if not problem.start.is_diagonal and type(self).start is not EnsembleFilter.start:
             raise ConfigError(
                 "has its own start, which takes neither initial.members nor initial.covariance; "
@@ -150,9 +199,6 @@ class EnsembleFilter(EnsembleSettings):
 
     def method_for(self, problem: Problem) -> "UsersMethod":
         return UsersMethod(self.clone(), problem)
-
-    def built_in_setting(self, key: str) -> None:
-        return None
 
 
 class UsersState(Ensemble):

@@ -2,6 +2,10 @@
 
 from typing import ClassVar
 
+from enkfpaper.base.features import (
+    ENSEMBLE_KALMAN,
+    Feature,
+)
 from enkfpaper.filters.base import INFLATION_RADIUS, LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.gain import gain_of
 from enkfpaper.filters.problem import Problem
@@ -14,7 +18,9 @@ from enkfpaper.observing.observation import Observation
 class DEnKF(KalmanEnsembleSettings):
     """The deterministic EnKF: the mean gets the Kalman gain, the anomalies half of it."""
 
-    supports: ClassVar = ("additive_inflation", "multiplicative_inflation")
+    capabilities: ClassVar = (
+        ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE | Feature.LAG | Feature.ADDITIVE_INFLATION
+    )
     assumption: ClassVar = "Gaussian errors, and small corrections"
     expense: ClassVar = "K model runs"
 

@@ -2,6 +2,11 @@
 
 from typing import ClassVar
 
+from enkfpaper.base.features import (
+    ANY_METHOD,
+    SEQUENTIAL,
+    Feature,
+)
 from enkfpaper.filters.base import INFLATION_RADIUS, LAG, Filter, Lag
 from enkfpaper.filters.method import Method
 from enkfpaper.filters.problem import Problem
@@ -10,8 +15,18 @@ from enkfpaper.filters.problem import Problem
 class ExtendedKalman(Filter):
     """The extended Kalman filter, linearised by finite differences. It holds d × d numbers."""
 
-    supports: ClassVar = ("additive_inflation", "multiplicative_inflation")
-    lacks: ClassVar = ("outside_model", "program")
+    capabilities: ClassVar = (
+        ANY_METHOD
+        | SEQUENTIAL
+        | Feature.MULTIPLICATIVE_INFLATION
+        | Feature.ADDITIVE_INFLATION
+        | Feature.LAG
+        | Feature.CORRELATED_NOISE
+        | Feature.MODEL_NOISE
+        | Feature.ESTIMATE
+        | Feature.INITIAL_COVARIANCE
+        | Feature.MOVED_MEMBERS
+    )
     assumption: ClassVar = "A model and H that are linear within the errors"
     expense: ClassVar = "2 d model runs, and d × d numbers"
 

@@ -5,7 +5,10 @@ from typing import ClassVar
 from pydantic import Field, PositiveFloat
 
 from enkfpaper.base.arrays import row_mean
-from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.features import (
+    ENSEMBLE_KALMAN,
+    Feature,
+)
 from enkfpaper.base.settings import optional
 from enkfpaper.filters.adaptive import AdaptiveInflation
 from enkfpaper.filters.base import (
@@ -27,7 +30,14 @@ from enkfpaper.observing.observation import Observation
 class EnKF(KalmanEnsembleSettings):
     """The perturbed-observation ensemble Kalman filter of Sections 3 and 5."""
 
-    supports: ClassVar = ("additive_inflation", "multiplicative_inflation", "continuous")
+    capabilities: ClassVar = (
+        ENSEMBLE_KALMAN
+        | Feature.CORRELATED_NOISE
+        | Feature.LAG
+        | Feature.ADDITIVE_INFLATION
+        | Feature.ADAPTIVE_INFLATION
+        | Feature.CONTINUOUS_TIME
+    )
     assumption: ClassVar = "Gaussian errors"
     expense: ClassVar = "K model runs"
 
@@ -42,13 +52,6 @@ class EnKF(KalmanEnsembleSettings):
         default=False,
         description="Remove the perturbations' mean, and rescale them by sqrt(K / (K - 1)).",
     )
-
-    def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
-        if self.adaptive_inflation and problem.observation_model.continuous:
-            raise ConfigError("has no adaptive_inflation in continuous time; use discrete time")
-        if self.adaptive_inflation and self.lag is not None:
-            raise ConfigError("cannot smooth with adaptive_inflation; remove that, or lag")
 
     def method_for(self, problem: Problem) -> "PerturbedObservations":
         return PerturbedObservations(self, problem)

@@ -7,6 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.features import (
+    ENSEMBLE_KALMAN,
+    Feature,
+)
 from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
 from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.problem import Problem
@@ -21,6 +25,7 @@ WIDEST = 100  # Its range. The inflation is then e^50.
 class FiniteSize(KalmanEnsembleSettings):
     """The finite-size filter: an ETKF that infers its own inflation from each innovation."""
 
+    capabilities: ClassVar = ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE
     assumption: ClassVar = "Gaussian errors, and that sampling error is all that needs inflation"
     expense: ClassVar = "K model runs"
 

@@ -1,6 +1,7 @@
 """What all methods with an ensemble share: its draw, its forecast, and its inflation."""
 
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.features import Feature
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.method import FORECAST, Method
 from enkfpaper.filters.problem import Problem
@@ -17,7 +18,7 @@ class EnsembleMethod(Method):
     def __init__(self, settings: EnsembleSettings, problem: Problem) -> None:
         super().__init__(problem, settings.multiplicative_inflation)
         self.size, self.divisor = settings.members, settings._divisor
-        self.rtps, self.rotates = map(settings.built_in_setting, ("rtps", "rotate"))
+        self.rtps, self.rotates = map(settings.setting, (Feature.RTPS, Feature.ROTATE))
         if problem.dynamics.max_failed:
             self.counts[FAILED] = 0
 

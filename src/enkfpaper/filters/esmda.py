@@ -9,8 +9,13 @@ from numpy.random import Generator
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.features import (
+    ANY_METHOD,
+    ENSEMBLE,
+    Feature,
+)
 from enkfpaper.base.saved import Saved
-from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
+from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings, Lag
 from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.ensemble_method import EnsembleMethod
 from enkfpaper.filters.esmda_doubts import (
@@ -78,8 +83,7 @@ def iterate(
 class MultipleAssimilation(EnsembleSettings):
     """ES-MDA: it fits the initial state and the parameters to the whole record at once."""
 
-    supports: ClassVar = ()
-    lacks: ClassVar = ("model_noise", "outlier_threshold", "stepping")
+    capabilities: ClassVar = ANY_METHOD | ENSEMBLE | Feature.CORRELATED_NOISE | Feature.MAX_FAILED
     assumption: ClassVar = "A perfect model, whose whole run depends mildly on its start"
     expense: ClassVar = "K × (`iterations` + 1) model runs"
 
@@ -94,8 +98,8 @@ class MultipleAssimilation(EnsembleSettings):
     def model_runs(self) -> int:
         return self.iterations + 1
 
-    def built_in_setting(self, key: str) -> object:
-        return "all" if key == "lag" else super().built_in_setting(key)
+    def smoothing_lag(self) -> Lag:
+        return "all"
 
 
 class WholeRecordFit(EnsembleMethod):

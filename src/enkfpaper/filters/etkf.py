@@ -2,6 +2,10 @@
 
 from typing import ClassVar
 
+from enkfpaper.base.features import (
+    ENSEMBLE_KALMAN,
+    Feature,
+)
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.problem import Problem
@@ -14,6 +18,7 @@ from enkfpaper.observing.observation import Observation
 class ETKF(KalmanEnsembleSettings):
     """The symmetric square-root filter: the Kalman update of mean and covariance, with no noise."""
 
+    capabilities: ClassVar = ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE | Feature.LAG
     assumption: ClassVar = "Gaussian errors"
     expense: ClassVar = "K model runs"
 

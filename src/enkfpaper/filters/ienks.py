@@ -8,6 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array, identity
+from enkfpaper.base.features import (
+    ANY_METHOD,
+    ENSEMBLE,
+    RESHAPING,
+    SEQUENTIAL,
+    Feature,
+)
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
 from enkfpaper.filters.conditioning import Singular
@@ -25,7 +32,9 @@ TOLERANCE = 1e-4  # Of a step, in the prior's standard deviations.
 class IterativeSmoother(KalmanEnsembleSettings):
     """The iterative smoother: it reruns the model from `window` analyses ago, until that fits."""
 
-    lacks: ClassVar = ("model_noise", "moved_members", "max_failed")
+    capabilities: ClassVar = (
+        ANY_METHOD | SEQUENTIAL | ENSEMBLE | RESHAPING | Feature.CORRELATED_NOISE
+    )
     assumption: ClassVar = "A perfect model, and a Gaussian distribution one window earlier"
     expense: ClassVar = "K × `window` × up to `iterations` + 1 model runs"
 
@@ -39,8 +48,8 @@ class IterativeSmoother(KalmanEnsembleSettings):
     def model_runs(self) -> int:
         return 1 + self.window * self.iterations
 
-    def built_in_setting(self, key: str) -> object:
-        return self.window if key == "lag" else super().built_in_setting(key)
+    def smoothing_lag(self) -> int:
+        return self.window
 
 
 class GaussNewton(EnsembleMethod):

@@ -8,7 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.features import (
+    ENSEMBLE_KALMAN,
+    Feature,
+)
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
 from enkfpaper.filters.inverse_root import inverse_root
@@ -26,6 +29,7 @@ from enkfpaper.observing.observation import Observation
 class LETKF(KalmanEnsembleSettings):
     """The ETKF at each place by itself, with the observations weighted down by their distance."""
 
+    capabilities: ClassVar = ENSEMBLE_KALMAN | Feature.LAG
     assumption: ClassVar = "Gaussian errors, which are unrelated far apart"
     expense: ClassVar = "K model runs, and an analysis for each grid point"
 
@@ -38,8 +42,6 @@ class LETKF(KalmanEnsembleSettings):
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
         observed_positions(LocalDomains(problem.dynamics.model), problem.observation_model.operator)
-        if np.ndim(problem.observation_model.covariance) == 2:
-            raise ConfigError("cannot taper a full observations.covariance; use noise, or etkf")
 
     def method_for(self, problem: Problem) -> "LocalSquareRoot":
         return LocalSquareRoot(self, problem)

@@ -8,6 +8,13 @@ from pydantic import Field
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import DivergenceError
+from enkfpaper.base.features import (
+    ANY_METHOD,
+    ENSEMBLE,
+    ONE_PASS,
+    SEQUENTIAL,
+    Feature,
+)
 from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
 from enkfpaper.filters.ensemble_method import EnsembleMethod
 from enkfpaper.filters.method import ANALYSIS, Cycle, Stop
@@ -23,8 +30,15 @@ DEGENERATE = 1e-10  # If all but this much weight is on one particle, it has no 
 class Particle(EnsembleSettings):
     """The bootstrap particle filter: it weights its members, and never moves them to the data."""
 
-    supports: ClassVar = ("log_density",)
-    lacks: ClassVar = ("outside_model",)  # Resampling would reorder members that the user holds.
+    # It needs the model, as resampling would reorder members that the user holds.
+    capabilities: ClassVar = (
+        ANY_METHOD
+        | SEQUENTIAL
+        | ENSEMBLE
+        | ONE_PASS
+        | Feature.CORRELATED_NOISE
+        | Feature.LOG_DENSITY
+    )
     assumption: ClassVar = "Any distributions, but observations of a low dimension"
     expense: ClassVar = "K model runs, with K in the hundreds or thousands"
 

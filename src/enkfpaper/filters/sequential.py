@@ -5,6 +5,9 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from enkfpaper.base.features import (
+    Feature,
+)
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import EnsembleSettings, Lag
 from enkfpaper.filters.ensemble_method import EnsembleMethod
@@ -100,7 +103,7 @@ class SequentialEnsemble(EnsembleMethod, Sequential):
     def __init__(self, settings: EnsembleSettings, problem: Problem) -> None:
         super().__init__(settings, problem)
         load = EnsembleTransform.loader(self.divisor)
-        self.smoother = self.smoother_with(settings.built_in_setting("lag"), load)
+        self.smoother = self.smoother_with(settings.setting(Feature.LAG), load)
 
     def smoother_with(
         self, lag: Lag, load: TransformLoader, is_separable: bool = True

@@ -7,6 +7,11 @@ from pydantic import Field
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
+from enkfpaper.base.features import (
+    ANY_METHOD,
+    SEQUENTIAL,
+    Feature,
+)
 from enkfpaper.filters.base import INFLATION_RADIUS, SCHEME, Filter, Scheme
 from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
 from enkfpaper.filters.method import FORECAST
@@ -21,7 +26,18 @@ from enkfpaper.observing.observation import Observation
 class ThreeDVar(Filter):
     """3DVAR with B = A + climatology × the model's covariance."""
 
-    supports: ClassVar = ("additive_inflation", "continuous")
+    capabilities: ClassVar = (
+        ANY_METHOD
+        | SEQUENTIAL
+        | Feature.ADDITIVE_INFLATION
+        | Feature.CLIMATOLOGY
+        | Feature.CONTINUOUS_TIME
+        | Feature.CORRELATED_NOISE
+        | Feature.MODEL_NOISE
+        | Feature.PROGRAM
+        | Feature.OUTSIDE_MODEL
+        | Feature.MOVED_MEMBERS
+    )
     assumption: ClassVar = "An error covariance that never changes"
     expense: ClassVar = "1 model run"
 
@@ -32,16 +48,11 @@ class ThreeDVar(Filter):
     )
 
     def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
         has_background = np.any(problem.inflation) or self.climatology
         if problem.observation_model.operator.size and not has_background:
             raise ConfigError(
                 "would ignore the data, as additive_inflation and climatology are 0; set either"
             )
-        if problem.start.correlation_root is not None:
-            raise ConfigError("would ignore initial.covariance, as its B is fixed; use ekf")
-        if problem.dynamics.priors:
-            raise ConfigError("cannot estimate parameters, as its B is fixed; use enkf or ekf")
 
     def method_for(self, problem: Problem) -> "FixedBackground":
         return FixedBackground(self, problem)

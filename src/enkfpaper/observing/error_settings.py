@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.settings import optional
 from enkfpaper.observing.data.settings import DataSettings
 
@@ -30,13 +30,7 @@ class ErrorSettings(DataSettings):
         """From the values that the filter gets, back to the data's units."""
         return np.exp(values) if self.takes_logarithms else values
 
-    def check_errors(self, continuous: bool) -> None:
-        for key in ("errors", "periods", "outlier_threshold") if continuous else ():
-            if (value := getattr(self, key)) != ErrorSettings.model_fields[key].default:
-                raise ConfigError(
-                    f"observations.{key} = {brief(value)} has no meaning in continuous time; set "
-                    "time to discrete, or remove it"
-                )
+    def check_errors(self) -> None:
         if self.errors == "lognormal" and self.transform:
             raise ConfigError(
                 "observations has both errors = lognormal and transform; keep transform only if "

@@ -92,7 +92,7 @@ class Observations(FunctionSettings):
         for key in ("noise_columns", "transform"):
             if getattr(self, key) and not self.file:
                 raise ConfigError(f"observations.{key} has no effect without file; set it to null")
-        self.check_errors(self.continuous)
+        self.check_errors()
         if self.noise_columns and self.covariance is not None:
             raise ConfigError("observations has both noise_columns and covariance; keep one")
         if self.kind == "function":

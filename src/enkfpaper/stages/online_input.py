@@ -9,6 +9,9 @@ import xarray as xr
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
+from enkfpaper.base.features import (
+    Feature,
+)
 from enkfpaper.base.progress import warn
 from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.config.consistency import resolve
@@ -17,7 +20,7 @@ from enkfpaper.config.initial import Initial
 from enkfpaper.config.layering import as_tree
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario, implied_sizes
-from enkfpaper.filters import FILTERS
+from enkfpaper.config.support import require
 from enkfpaper.models.naming import components_named, refuse_other_order
 from enkfpaper.models.outside import OutsideModel
 from enkfpaper.observing.data.settings import StepByStep
@@ -43,11 +46,7 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
     model = settings.get("model", {})
     if model is None or (isinstance(model, Mapping) and model.get("name", "") is None):
         settings["model"] = _outside_model(model or {}, settings)
-    if settings.get("tune"):
-        raise ConfigError("tune needs a whole record; tune with assimilate, and give its values")
     scenario = resolve(settings)
-    if "stepping" in scenario.filter.lacks:
-        raise ConfigError(f"filter {_name(scenario)} takes a whole record at once; use assimilate")
     check_resume(scenario)
     if history is not None and (not isinstance(history, int | np.integer) or history < 1):
         raise ConfigError(
@@ -64,13 +63,9 @@ def online_scenario(settings: Mapping[str, Any], history: int | None) -> Scenari
         raise ConfigError(
             f"inputs.{name}: predict or update has such an argument; rename the input"
         )
-    if isinstance(scenario.model, OutsideModel):
-        _check_without_model(scenario)
+    if isinstance(scenario.model, OutsideModel) and scenario.model.dt != 1:
+        raise ConfigError("model.dt needs a model, and model = None; remove it, or give one")
     return scenario
-
-
-def _name(scenario: Scenario) -> str:
-    return FILTERS.describe(scenario.filter)["name"]
 
 
 def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -82,26 +77,6 @@ def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dic
     if (size := block.get("size") or implied_sizes(initial)[0]) is None:
         raise ConfigError("model = None: give initial.members or initial.centre, to set the size")
     return {**block, "name": OutsideModel, "size": size}
-
-
-def _check_without_model(scenario: Scenario) -> None:
-    if scenario.max_failed or scenario.workers > 1:
-        raise ConfigError("model = None: you move the members, so remove max_failed and workers")
-    needs_model = {
-        f"filter {_name(scenario)}": {"outside_model", "moved_members"}
-        & set(scenario.filter.lacks),
-        "filter.climatology": scenario.filter.built_in_setting("climatology"),
-        "filter.adaptive_inflation without adaptive_thresholds": (
-            scenario.filter.built_in_setting("adaptive_inflation")
-            and not scenario.filter.built_in_setting("adaptive_thresholds")
-        ),
-        "observations.time = continuous": scenario.observations.continuous,
-        "model.dt": scenario.model.dt != 1,
-        "forecast_model": scenario.forecast_model is not scenario.model,
-        "horizon": scenario.horizon,
-    }
-    for setting in (setting for setting, is_set in needs_model.items() if is_set):
-        raise ConfigError(f"{setting} needs a model, and model = None; remove it, or give one")
 
 
 def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None) -> Rows:
@@ -193,11 +168,7 @@ def _in_order(given: Any, key: str, names: list[str] | None, scenario: Scenario)
 
 
 def as_members(members: Any, count: int, scenario: Scenario) -> Array:
-    if "moved_members" in scenario.filter.lacks:
-        raise ConfigError(
-            f"filter {_name(scenario)} reruns its members from an earlier time, so they cannot be "
-            "changed; use etkf"
-        )
+    require(scenario, Feature.MOVED_MEMBERS)
     model = scenario.model
     shape = count, model.dimension
     if isinstance(members, pd.DataFrame):
