@@ -11,7 +11,7 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.base.numbers import Sizes
 from enkfpaper.base.settings import Settings, optional
-from enkfpaper.filters.method import Method
+from enkfpaper.filters.method import Method, Reshaping
 from enkfpaper.filters.problem import Problem
 
 MEMBERS_PER_THREAD = 256
@@ -63,6 +63,10 @@ class Filter(Settings):
     def setting(self, feature: Feature) -> Any:
         """The value of the key that has a feature's name; None if it does not declare that."""
         return getattr(self, str(feature.name).lower()) if feature in self.declared() else None
+
+    def reshaping(self) -> Reshaping:
+        rotate, rtps = self.setting(Feature.ROTATE), self.setting(Feature.RTPS)
+        return Reshaping(bool(rotate), rtps or 0, self.multiplicative_inflation)
 
     def inflated_radius(self) -> float | None:
         """The wavenumber below which the additive inflation acts, if it is limited."""

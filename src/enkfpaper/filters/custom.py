@@ -19,11 +19,12 @@ from enkfpaper.base.returned import as_result
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.likelihood import log_likelihood
-from enkfpaper.filters.method import FORECAST
+from enkfpaper.filters.method import FORECAST, Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import Ensemble, Gaussian, State
 from enkfpaper.models.dynamics import Dynamics, Step
+from enkfpaper.models.each_member import Failures
 from enkfpaper.observing.observation import Observation
 
 SWAMPED = 1e14  # From this ratio of the forecast's variance to the noise's, their sum is singular.
@@ -47,17 +48,27 @@ DECLINED = {
 class ModelAt:
     """The model as a user's filter gets it: at one step of the run, and with its noise."""
 
-    def __init__(self, dynamics: Dynamics, step: Step, rng: Generator, tally: Array | None) -> None:
-        self.dynamics, self.step, self.rng, self._tally = dynamics, step, rng, tally
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        step: Step,
+        rng: Generator,
+        tally: Array | None,
+        failures: Failures | None,
+    ) -> None:
+        self.dynamics, self.step, self.rng = dynamics, step, rng
+        self._tally, self._failures = tally, failures
 
     def __getattr__(self, name: str) -> Any:
         dynamics = vars(self).get("dynamics")
         return getattr(dynamics if hasattr(dynamics, name) else self.dynamics.model, name)
 
     def advance(self, state: ArrayLike, steps: Step = 1, threads: int = 1) -> Array:
-        return self.dynamics.advance(
-            np.asarray(state), self.step, self.step + steps, self.rng, self._tally
-        )
+        states, failures = np.asarray(state), self._failures
+        if failures is not None and states.shape[:-1] != (failures.members,):
+            failures = None  # These are not the members, so none can be redrawn.
+        end = self.step + steps
+        return self.dynamics.advance(states, self.step, end, self.rng, self._tally, failures)
 
     def flow(self, states: Array, steps: Step, threads: int = 1, after: int = 0) -> Array:
         """Without the noise."""
@@ -230,10 +241,9 @@ class UsersMethod(SequentialEnsemble):
         self.owner, self.counts = owner, owner.counts
         owner.prepare_for(problem, problem.dynamics.threads)
 
-    def _model(self) -> ModelAt:
-        return ModelAt(
-            self.problem.dynamics, self.step, self.stream("model noise"), self.tally(FORECAST)
-        )
+    def _model(self, failures: Failures | None = None) -> ModelAt:
+        rng, tally = self.stream("model noise"), self.tally(FORECAST)
+        return ModelAt(self.problem.dynamics, self.step, rng, tally, failures)
 
     def start(self) -> None:
         start, rng = self.problem.start, self.stream("initial ensemble")
@@ -243,9 +253,9 @@ class UsersMethod(SequentialEnsemble):
             array = start.draw(self.size, rng)
         self.state = UsersState(array, self.owner)
 
-    def propagate(self, step: Step) -> State:
+    def advanced(self, step: Step, failures: Failures | None) -> State:
         steps, threads = step - self.step, self.problem.dynamics.threads
-        array = self.owner.forecast(self._model(), self.state.array.copy(), steps, threads)
+        array = self.owner.forecast(self._model(failures), self.state.array.copy(), steps, threads)
         return self.within_bounds(UsersState(array, self.owner), None)
 
     def analysed(self, array: Array, observation: Observation, rng: Generator) -> Array:

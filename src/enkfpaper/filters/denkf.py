@@ -8,8 +8,9 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.filters.base import INFLATION_RADIUS, LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.gain import gain_of
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation

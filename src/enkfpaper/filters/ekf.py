@@ -37,7 +37,7 @@ class ExtendedKalman(Filter):
         # Imported here, since reading a config should not wait for SciPy.
         from enkfpaper.filters.square_root_kalman import SquareRootKalman
 
-        return SquareRootKalman(problem, self.multiplicative_inflation, self.lag)
+        return SquareRootKalman(problem, self.reshaping(), self.lag)
 
     def rows(self, dimension: int) -> int:
         return 2 * dimension + 10

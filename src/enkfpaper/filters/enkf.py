@@ -20,8 +20,9 @@ from enkfpaper.filters.base import (
     Scheme,
 )
 from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation

@@ -1,6 +1,7 @@
 """The finite-size ensemble Kalman filter (Bocquet 2011), in its dual form."""
 
 import math
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -13,8 +14,9 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
 from enkfpaper.filters.conditioning import Singular
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.observing.observation import Observation
 
@@ -41,7 +43,7 @@ class FiniteSize(KalmanEnsembleSettings):
 
 
 class InferredInflation(SequentialEnsemble):
-    diagnostics: ClassVar = {"inferred_inflation": "the factor on the forecast's anomalies"}
+    diagnostics = MappingProxyType({"inferred_inflation": "the factor on the forecast's anomalies"})
 
     def __init__(self, settings: FiniteSize, problem: Problem) -> None:
         super().__init__(settings, problem)

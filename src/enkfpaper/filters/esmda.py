@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from types import MappingProxyType
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -25,12 +26,15 @@ from enkfpaper.filters.esmda_doubts import (
     wild_members,
 )
 from enkfpaper.filters.likelihood import LOG_TWO_PI
-from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
+from enkfpaper.filters.method import ANALYSIS, Analysis
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.redrawing import Redraw
 from enkfpaper.filters.reshaping import mixed
-from enkfpaper.filters.screening import observation_near, screened
+from enkfpaper.filters.screening import Stop, observation_near
+from enkfpaper.filters.smoothing import Smoothed
+from enkfpaper.filters.states import State
 from enkfpaper.models.each_member import Failures
+from enkfpaper.observing.observation import Observation
 
 SQUARE_ROOT = "Update by a square root. Otherwise each member gets its own perturbed data."
 
@@ -105,7 +109,9 @@ class MultipleAssimilation(EnsembleSettings):
 class WholeRecordFit(EnsembleMethod):
     """Its cycles are one last run of the fitted members, so each already knows all the data."""
 
-    diagnostics: ClassVar = {"misfit": "the members' root mean square residual over the noise"}
+    diagnostics = MappingProxyType(
+        {"misfit": "the members' root mean square residual over the noise"}
+    )
 
     def __init__(self, settings: MultipleAssimilation, problem: Problem) -> None:
         super().__init__(settings, problem)
@@ -164,17 +170,16 @@ class WholeRecordFit(EnsembleMethod):
         self.last_redraw = super().redraw(failures)
         return self.last_redraw
 
-    def analyse(self, stop: Stop) -> Cycle:
+    def assimilate(self, prior: State, observation: Observation, stop: Stop) -> Analysis:
         """The likelihood does not split by time, so the last analysis has all of it."""
-        state, size = self.state, self.problem.dynamics.size
         likelihood = self.log_evidence if stop.step == self.last_observed else 0.0
-        smoothed = Smoothed(state.mean[None, :size], state.variances[None, :size])
-        stop = screened(stop, state, self.problem)
-        if (observation := stop.observation) is None:
-            return Cycle(stop, state, state, smoothed=smoothed)
-        squares = np.square(observation.values - observation.of(state.members)).mean()
+        squares = np.square(observation.values - observation.of(prior.members)).mean()
         misfit = {"misfit": math.sqrt(squares / observation.variance)}
-        return Cycle(stop, state, state, likelihood, smoothed, misfit)
+        return Analysis(prior, None, likelihood, misfit)
+
+    def go_on(self, state: State, analysis: Analysis, is_observed: bool) -> Smoothed:
+        size = self.problem.dynamics.size
+        return Smoothed(state.mean[None, :size], state.variances[None, :size])
 
     def save(self) -> Saved:
         keys = "done", "log_evidence", "last_observed", "signal"

@@ -8,8 +8,9 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import Singular
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import EnsembleTransform
 from enkfpaper.observing.observation import Observation

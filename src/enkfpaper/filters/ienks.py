@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -20,11 +21,13 @@ from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
 from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.ensemble_method import EnsembleMethod
 from enkfpaper.filters.likelihood import log_likelihood
-from enkfpaper.filters.method import ANALYSIS, Cycle, Smoothed, Stop
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.screening import observation_near, screened
+from enkfpaper.filters.screening import Stop, observation_near
+from enkfpaper.filters.smoothing import Smoothed
 from enkfpaper.filters.states import Ensemble, State
 from enkfpaper.models.dynamics import Step
+from enkfpaper.observing.observation import Observation
 
 TOLERANCE = 1e-4  # Of a step, in the prior's standard deviations.
 
@@ -55,7 +58,7 @@ class IterativeSmoother(KalmanEnsembleSettings):
 class GaussNewton(EnsembleMethod):
     """`state` is always `first`, the ensemble at the start of the window, run on to the present."""
 
-    diagnostics: ClassVar = {"iterations": "the Gauss-Newton steps taken"}
+    diagnostics = MappingProxyType({"iterations": "the Gauss-Newton steps taken"})
     safe_ratio = 1e7  # The anomalies are divided by the transform that shrank them.
 
     def __init__(self, settings: IterativeSmoother, problem: Problem) -> None:
@@ -73,26 +76,24 @@ class GaussNewton(EnsembleMethod):
     def oldest_step(self) -> Step:
         return self.stops[0] if self.stops else self.step
 
-    def analyse(self, stop: Stop) -> Cycle:
-        prior = self.state
-        stop = screened(stop, prior, self.problem)
-        first, is_observed = self.first or prior, stop.observation is not None
-        self.stops = [*self.stops, self.step]
-        self.ages = [age + is_observed for age in self.ages] + [0]
-        if (observation := stop.observation) is None:
-            self.first = first
-            return Cycle(stop, prior, prior)
-        with self.analysing(prior, observation):
-            likelihood = log_likelihood(prior, prior.through(observation), observation, 0.0)
-            smoothed, count = self._minimise(first, stop)
-        smoothed = self.within_bounds(smoothed, ANALYSIS)
-        done = sum(age >= self.length for age in self.ages)
-        final = self._estimates(smoothed, self.stops[:done]) if done else None
-        reshaped = self.inflated(self.rotated(smoothed)[0], first)
-        self.first = self._run(reshaped, self.stops[0], self.stops[done])
-        self.stops, self.ages = self.stops[done:], self.ages[done:]
+    def assimilate(self, prior: State, observation: Observation, stop: Stop) -> Analysis:
+        """It updates the ensemble at the start of the window."""
+        first = self.first or prior
+        likelihood = log_likelihood(prior, prior.through(observation), observation, 0.0)
+        smoothed, count = self._minimise(first, stop)
+        return Analysis(smoothed, None, likelihood, {"iterations": count}, first)
+
+    def go_on(self, state: State, analysis: Analysis, is_observed: bool) -> Smoothed | None:
+        stops, ages = [*self.stops, self.step], [*(age + is_observed for age in self.ages), 0]
+        if not is_observed:
+            self.first, self.stops, self.ages = self.first or state, stops, ages
+            return None
+        done = sum(age >= self.length for age in ages)
+        final = self._estimates(analysis.state, stops[:done]) if done else None
+        self.first = self._run(state, stops[0], stops[done])
+        self.stops, self.ages = stops[done:], ages[done:]
         self.state = self._run(self.first, self.stops[0], self.step)
-        return Cycle(stop, prior, self.state, likelihood, final, {"iterations": count})
+        return final
 
     def _minimise(self, first: State, stop: Stop) -> tuple[State, int]:
         """The members m + (w + T_k) A at the start of the window, and the steps that took."""
@@ -115,7 +116,7 @@ class GaussNewton(EnsembleMethod):
             if count == self.iterations or math.sqrt(n * (step @ step)) < TOLERANCE:
                 break
             inverse = identity(self.size) + (left * (growth - 1)) @ left.T
-            now = self._run(self.within_bounds(smoothed, None), self.stops[0], self.step)
+            now = self._run(self.within_bounds(smoothed, None), self.oldest_step, self.step)
         return smoothed, count
 
     def _run(self, state: State, start: Step, end: Step) -> State:

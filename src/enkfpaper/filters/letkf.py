@@ -18,8 +18,9 @@ from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.likelihood import log_density
 from enkfpaper.filters.local_likelihood import LocalLikelihood
 from enkfpaper.filters.localisation import Localisation, observed_positions
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, SequentialEnsemble
+from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import Transformed, moved_by
 from enkfpaper.models.local_domains import LocalDomains

@@ -4,39 +4,23 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, ClassVar, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.errors import DivergenceError, passed_users_code
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.reshaping import RotatedTransform, random_rotation, relaxed, rotated
+from enkfpaper.filters.screening import Stop, screened
+from enkfpaper.filters.smoothing import Smoothed, Smoother
 from enkfpaper.filters.states import State, load_state
+from enkfpaper.filters.transforms import Transform
 from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import Step
 from enkfpaper.observing.observation import Observation
-from enkfpaper.observing.observation_model import Rows
-
-
-class Stop(NamedTuple):
-    """A time at which the forecast is interrupted."""
-
-    step: Step
-    observation: Observation | None = None
-    rows: Rows | None = None  # The data behind the observation. They may all be gaps.
-    is_recorded: bool = True
-    rejected: NDArray[np.bool_] | None = None  # Which of the rows' values a method left out.
-
-
-class Smoothed(NamedTuple):
-    """The (n, d) final estimates at n consecutive stops."""
-
-    means: Array
-    variances: Array
 
 
 class Cycle(NamedTuple):
@@ -46,6 +30,24 @@ class Cycle(NamedTuple):
     log_likelihood: float = math.nan  # Of the observation, given the earlier ones.
     smoothed: Smoothed | None = None  # For the oldest stops that had none yet.
     diagnostics: Mapping[str, float] = {}
+
+
+class Analysis(NamedTuple):
+    """What a method made of one observation, before bounds, rotation and inflation."""
+
+    state: State
+    transform: Transform | None = None  # What it did, for the smoother to do to the past.
+    log_likelihood: float | None = None
+    diagnostics: Mapping[str, float] = {}
+    prior: State | None = None  # What it updated, if that is not the forecast.
+
+
+class Reshaping(NamedTuple):
+    """What is done to the anomalies after each analysis, in this order."""
+
+    rotate: bool = False
+    rtps: float = 0
+    inflation: float = 1
 
 
 Kind = TypeVar("Kind", bound=State)
@@ -58,17 +60,21 @@ Mark = tuple[dict[str, Any], dict[str, Any], dict[str, int]]
 class Method(ABC):
     """It stands at `step`, and alternates `forecast` and `analyse`.
 
+    A subclass gives `start`, `propagate` and `assimilate`. The cycle here does the rest for all of
+    them: it screens the data, keeps the bounds, rotates, inflates and smooths.
+
     Apart from `streams` and `counts`, it replaces its attributes and never changes them in place.
     So it can be marked and rewound at almost no cost.
     """
 
-    diagnostics: ClassVar[Mapping[str, str]] = {}  # The meaning of each of its cycles' diagnostics.
+    diagnostics: Mapping[str, str] = {}  # The meaning of each of its cycles' diagnostics.
     # The most that a forecast's standard deviation may be over the noise's, before digits are lost.
     safe_ratio = math.inf
     state: State
+    smoother: Smoother | None = None
 
-    def __init__(self, problem: Problem, inflation: float = 1) -> None:
-        self.problem, self.inflation = problem, inflation
+    def __init__(self, problem: Problem, reshaping: Reshaping) -> None:
+        self.problem, self.reshaping = problem, reshaping
         self.step: Step = 0
         self.streams: dict[str, Generator] = {}
         self.counts: Counter[str] = Counter()  # Events; each becomes an attribute of the result.
@@ -97,11 +103,6 @@ class Method(ABC):
             self.streams[name] = stream(self.problem.seed, name)
         return self.streams[name]
 
-    def inflated(self, analysis: State, prior: State) -> State:
-        if self.inflation == 1:
-            return analysis
-        return self.within_bounds(analysis.inflated(self.inflation), None)
-
     @abstractmethod
     def start(self) -> None:
         """Set `state` to the distribution at time 0."""
@@ -116,8 +117,59 @@ class Method(ABC):
             raise self.blow_up()
 
     @abstractmethod
+    def assimilate(self, prior: State, observation: Observation, stop: Stop) -> Analysis: ...
+
+    def without_data(self, prior: State) -> Analysis:
+        return Analysis(prior)
+
     def analyse(self, stop: Stop) -> Cycle:
         """End the cycle at the present step, whether or not it has an observation."""
+        prior = self.state
+        stop = screened(stop, prior, self.problem)
+        if (observation := stop.observation) is None:
+            analysis = self.without_data(prior)
+            state = analysis.state
+        else:
+            try:
+                analysis = self.assimilate(prior, observation, stop)
+            except np.linalg.LinAlgError as error:
+                if passed_users_code(error):  # Our own fails only on numbers that are not finite.
+                    raise
+                raise self.failure(prior, observation) from None
+            analysis, state = self._reshaped(analysis, analysis.prior or prior)
+        if state is not prior and not state.is_bounded():
+            raise self.failure(prior, observation)
+        smoothed = self.go_on(state, analysis, observation is not None)
+        likelihood = math.nan if analysis.log_likelihood is None else analysis.log_likelihood
+        return Cycle(stop, prior, self.state, likelihood, smoothed, analysis.diagnostics)
+
+    def _reshaped(self, analysis: Analysis, prior: State) -> tuple[Analysis, State]:
+        """The analysis within bounds and rotated, as a smoother needs it; and then inflated."""
+        (rotate, rtps, inflation), state, transform = self.reshaping, *analysis[:2]
+        if state.members is not prior.members:  # A particle filter moves none.
+            state = self.within_bounds(state, ANALYSIS)
+        if rotate:
+            rotation = random_rotation(len(state.members), self.stream("rotations"))
+            state = self.within_bounds(rotated(state, rotation), None)
+            transform = transform and RotatedTransform(rotation, transform)
+        if state is not analysis.state:
+            analysis = analysis._replace(state=state, transform=transform)
+        if rtps:
+            state = self.within_bounds(relaxed(state, prior, rtps), None)
+        if inflation != 1:
+            state = self.within_bounds(state.inflated(inflation), None)
+        return analysis, state
+
+    def go_on(self, state: State, analysis: Analysis, is_observed: bool) -> Smoothed | None:
+        """Take the cycle's last `state` as its own. Returns the estimates that are now final."""
+        self.state = state
+        if self.smoother is None:
+            return None
+        factor = self.reshaping.inflation if is_observed else 1.0
+        self.smoother, smoothed = self.smoother.after(
+            analysis.state, analysis.transform, is_observed, factor
+        )
+        return smoothed
 
     def passes(self, stops: Callable[[], Iterable[Stop]]) -> Iterator[int]:
         """Any runs over the whole record that come before its cycles.
@@ -135,7 +187,7 @@ class Method(ABC):
     @property
     def window(self) -> int | None:
         """At how many stops later data may still correct it; None if it does not smooth."""
-        return None
+        return None if self.smoother is None else self.smoother.length
 
     @property
     def oldest_step(self) -> Step:
@@ -144,17 +196,7 @@ class Method(ABC):
 
     def smooth_window(self) -> Smoothed | None:
         """The estimates at those stops, given the data so far."""
-        return None
-
-    @contextmanager
-    def analysing(self, prior: State, observation: Observation) -> Iterator[None]:
-        """Our own algebra fails only on numbers that are not finite."""
-        try:
-            yield
-        except np.linalg.LinAlgError as error:
-            if passed_users_code(error):
-                raise
-            raise self.failure(prior, observation) from None
+        return None if self.smoother is None else self.smoother.estimates()
 
     def failure(self, prior: State, observation: Observation | None) -> DivergenceError:
         """Of an analysis. The cause may be a member for which a user's h is not defined."""
@@ -183,13 +225,18 @@ class Method(ABC):
     def save(self) -> Saved:
         notes = {"step": self.step, "streams": self._positions(), "counts": dict(self.counts)}
         clipped = {"clipped": self.clipped} if self.clipped.size else {}
-        return Saved(notes, self.state.arrays() | clipped)
+        saved = Saved(notes, self.state.arrays() | clipped)
+        if self.smoother is None:
+            return saved
+        return saved.with_part("smoother", Saved({}, self.smoother.arrays()))
 
     def restore(self, saved: Saved) -> None:
         """In place of `start`."""
         self.state, self.step = load_state(saved.arrays), saved.notes["step"]
         if self.clipped.size:
             self.clipped = saved.arrays.get("clipped", self.clipped)
+        if self.smoother is not None:
+            self.smoother = self.smoother.restored(saved.part("smoother").arrays)
         self._return_to(saved.notes["streams"], saved.notes["counts"])
 
     def mark(self) -> Mark:

@@ -1,6 +1,7 @@
 """The bootstrap particle filter, with systematic resampling and jitter."""
 
 import math
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -17,12 +18,13 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
 from enkfpaper.filters.ensemble_method import EnsembleMethod
-from enkfpaper.filters.method import ANALYSIS, Cycle, Stop
+from enkfpaper.filters.method import ANALYSIS, Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.screening import screened
-from enkfpaper.filters.states import Ensemble
+from enkfpaper.filters.screening import Stop
+from enkfpaper.filters.states import Ensemble, State
 from enkfpaper.models.dynamics import Step
 from enkfpaper.models.each_member import Failures
+from enkfpaper.observing.observation import Observation
 
 DEGENERATE = 1e-10  # If all but this much weight is on one particle, it has no covariance.
 
@@ -75,7 +77,7 @@ def systematic(weights: Array, offset: float) -> Indices:
 class Bootstrap(EnsembleMethod):
     """It resamples just before it moves on, so that an analysis is recorded with its weights."""
 
-    diagnostics: ClassVar = {"effective_size": "1 over the sum of the squared weights"}
+    diagnostics = MappingProxyType({"effective_size": "1 over the sum of the squared weights"})
 
     safe_ratio = math.inf
 
@@ -104,7 +106,7 @@ class Bootstrap(EnsembleMethod):
             self._resample()
         super().forecast(step)
 
-    def redrawn(self, members: Array, failures: Failures) -> Ensemble:
+    def redrawn(self, state: State, failures: Failures) -> Ensemble:
         """Each becomes a copy of another and shares its weight, so that its own weight is lost."""
         failed, weights = sorted(failures.errors), np.exp(self.log_weights)
         weights[failed] = 0
@@ -114,7 +116,7 @@ class Bootstrap(EnsembleMethod):
         parents = np.arange(self.size)
         parents[failed] = self.stream("failed members").choice(self.size, len(failed), p=weights)
         shares = weights[parents] / np.bincount(parents)[parents]
-        return Ensemble(members[parents], self.divisor, np.log(shares))
+        return Ensemble(state.members[parents], self.divisor, np.log(shares))
 
     def _resample(self) -> None:
         weights, rng = np.exp(self.log_weights), self.stream("resampling")
@@ -137,11 +139,8 @@ class Bootstrap(EnsembleMethod):
         rows = anomalies * np.sqrt(weights / (1 - weights @ weights))[:, None]
         return np.asarray(np.linalg.qr(rows, mode="r"))
 
-    def analyse(self, stop: Stop) -> Cycle:
-        prior = self.state
-        stop = screened(stop, prior, self.problem)
-        if (observation := stop.observation) is None or stop.rows is None:
-            return Cycle(stop, prior, prior)
+    def assimilate(self, prior: State, observation: Observation, stop: Stop) -> Analysis:
+        assert stop.rows is not None
         observations, members = self.problem.observations_at(self.step), prior.members
         if observations.density is None:
             densities = observations.log_densities(members, observation)
@@ -159,6 +158,6 @@ class Bootstrap(EnsembleMethod):
             raise DivergenceError("the filter", self.step * self.problem.dynamics.dt, fix)
         joint -= largest
         total = math.log(np.exp(joint).sum())
-        self.state = Ensemble(prior.members, self.divisor, joint - total)
-        size = {"effective_size": effective_size(self.log_weights)}
-        return Cycle(stop, prior, self.state, largest + total, diagnostics=size)
+        posterior = Ensemble(prior.members, self.divisor, joint - total)
+        size = {"effective_size": effective_size(joint - total)}
+        return Analysis(posterior, None, largest + total, size)

@@ -1,13 +1,27 @@
 """Set the measurements beside what the prior expects: unwrap angles, and leave out outliers."""
 
-import numpy as np
+from typing import NamedTuple
 
-from enkfpaper.filters.method import Stop
+import numpy as np
+from numpy.typing import NDArray
+
 from enkfpaper.filters.prediction import predict
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.states import State
+from enkfpaper.models.dynamics import Step
 from enkfpaper.observing.observation import Observation
+from enkfpaper.observing.observation_model import Rows
 from enkfpaper.observing.operators import nearest_turn
+
+
+class Stop(NamedTuple):
+    """A time at which the forecast is interrupted."""
+
+    step: Step
+    observation: Observation | None = None
+    rows: Rows | None = None  # The data behind the observation. They may all be gaps.
+    is_recorded: bool = True
+    rejected: NDArray[np.bool_] | None = None  # Which of the rows' values a method left out.
 
 
 def screened(stop: Stop, prior: State, problem: Problem) -> Stop:

@@ -15,11 +15,17 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, Arrays
 from enkfpaper.base.saved import pack, unpack
-from enkfpaper.filters.method import Smoothed
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import Transform, TransformLoader
 
 SMALL_ROOT = 128  # Rows, up to which the backward pass costs about as much as the filter.
+
+
+class Smoothed(NamedTuple):
+    """The (n, d) final estimates at n consecutive stops."""
+
+    means: Array
+    variances: Array
 
 
 class Smoother(Protocol):

@@ -12,9 +12,9 @@ from enkfpaper.base.arrays import Array, identity
 from enkfpaper.filters.base import Lag
 from enkfpaper.filters.general_gain import inflated_part
 from enkfpaper.filters.likelihood import log_density
-from enkfpaper.filters.method import FORECAST
+from enkfpaper.filters.method import FORECAST, Analysis, Reshaping
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, Sequential
+from enkfpaper.filters.sequential import Sequential
 from enkfpaper.filters.smoothing import smoother_for
 from enkfpaper.filters.states import Gaussian, State
 from enkfpaper.filters.transforms import Rotation
@@ -27,9 +27,9 @@ from enkfpaper.observing.observation import Observation
 
 
 class SquareRootKalman(Sequential):
-    def __init__(self, problem: Problem, inflation: float, lag: Lag) -> None:
+    def __init__(self, problem: Problem, reshaping: Reshaping, lag: Lag) -> None:
         dynamics = problem.dynamics
-        super().__init__(problem, inflation)
+        super().__init__(problem, reshaping)
         self.smoother = smoother_for(lag, dynamics.size, Rotation)
         self.noise_root = np.empty((0, dynamics.dimension))  # Of one step.
         if dynamics.noise is not None:
@@ -68,7 +68,7 @@ class SquareRootKalman(Sequential):
             spread = np.sqrt(np.square(root).sum(axis=0) + np.square(noise).sum(axis=0))
         return Gaussian(mean, np.concatenate([root, noise]))
 
-    def without_update(self, prior: State) -> Analysis:
+    def without_data(self, prior: State) -> Analysis:
         if len(prior.root) == len(prior.mean):
             return Analysis(prior)
         triangle = Triangle(prior.root)

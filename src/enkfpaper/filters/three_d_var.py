@@ -14,9 +14,9 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.filters.base import INFLATION_RADIUS, SCHEME, Filter, Scheme
 from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
-from enkfpaper.filters.method import FORECAST
+from enkfpaper.filters.method import FORECAST, Analysis
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.sequential import Analysis, Sequential
+from enkfpaper.filters.sequential import Sequential
 from enkfpaper.filters.states import Gaussian, State
 from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import CLIMATE_SAMPLES, Step
@@ -65,7 +65,7 @@ class FixedBackground(Sequential):
     """Its state's covariance is B less A."""
 
     def __init__(self, settings: ThreeDVar, problem: Problem) -> None:
-        super().__init__(problem)
+        super().__init__(problem, settings.reshaping())
         self.scheme, self.climatology = settings.scheme, settings.climatology
 
     def start(self) -> None:

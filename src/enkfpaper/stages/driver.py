@@ -12,8 +12,9 @@ from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.resuming import initial_digests
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import FORECAST, Cycle, Method, Stop
+from enkfpaper.filters.method import FORECAST, Cycle, Method
 from enkfpaper.filters.problem import Problem, Start
+from enkfpaper.filters.screening import Stop
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.recorder import Recorder
 from enkfpaper.stages.result import run_dataset

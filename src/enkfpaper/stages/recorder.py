@@ -9,8 +9,10 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.progress import warn
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import Cycle, Method, Smoothed, Stop
+from enkfpaper.filters.method import Cycle, Method
 from enkfpaper.filters.prediction import Prediction, predict
+from enkfpaper.filters.screening import Stop
+from enkfpaper.filters.smoothing import Smoothed
 from enkfpaper.stages import statistics
 from enkfpaper.stages.columns import Columns
 from enkfpaper.stages.earlier_run import EarlierRun

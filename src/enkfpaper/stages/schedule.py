@@ -7,8 +7,8 @@ import xarray as xr
 
 from enkfpaper.base.arrays import Indices
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import Stop
 from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.screening import Stop
 from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.observations import BLOCK

@@ -15,7 +15,8 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, EnkfError, explain, passed_users_code
 from enkfpaper.base.restart import with_restart
 from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import FORECAST, Cycle, Mark, Stop
+from enkfpaper.filters.method import FORECAST, Cycle, Mark
+from enkfpaper.filters.screening import Stop
 from enkfpaper.models.dynamics import Step
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.outside import OutsideDynamics, OutsideModel

@@ -6,8 +6,8 @@ from enkfpaper.base.arrays import Array, stream
 from enkfpaper.filters.base import Filter
 from enkfpaper.filters.ekf import ExtendedKalman
 from enkfpaper.filters.enkf import EnKF
-from enkfpaper.filters.method import Stop
 from enkfpaper.filters.problem import Start
+from enkfpaper.filters.screening import Stop
 from enkfpaper.models.dynamics import Dynamics
 from enkfpaper.paper.theory.cases import Setup, dissipation
 from enkfpaper.paper.theory.finding import Z_99, Curve, Finding, Panel, log_rms_slope

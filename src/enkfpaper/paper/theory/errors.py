@@ -6,8 +6,8 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.filters.enkf import EnKF, PerturbedObservations
+from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem, Start
-from enkfpaper.filters.sequential import Analysis
 from enkfpaper.filters.states import State
 from enkfpaper.observing.observation import Observation
 from enkfpaper.paper.theory.cases import Setup

@@ -8,8 +8,8 @@ from numpy.random import Generator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.filters.enkf import EnKF
-from enkfpaper.filters.method import Stop
 from enkfpaper.filters.problem import Problem, Start
+from enkfpaper.filters.screening import Stop
 from enkfpaper.filters.states import Ensemble
 from enkfpaper.models.base import Model
 from enkfpaper.models.dynamics import Dynamics
