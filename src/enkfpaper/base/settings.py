@@ -1,10 +1,11 @@
 """The base of every block of settings: immutable, typed, and with one-line errors."""
 
+import inspect
 import re
 from functools import cached_property, partial
 from pathlib import PurePath
 from types import UnionType
-from typing import TYPE_CHECKING, Any, Literal, Self, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
@@ -71,6 +72,9 @@ class _Forgiving(ModelMetaclass):
             for key, value in namespace.items():
                 inherited = [base for base in bases if hasattr(base, key)]
                 if key in annotations or key.startswith(("_", "model_")) or inherited:
+                    continue
+                if any(key in getattr(base, "replaceable", ()) for base in bases):
+                    annotations[key] = annotation_for(value) or ClassVar
                     continue
                 fields = [f[key] for b in bases if key in (f := getattr(b, "model_fields", {}))]
                 if kind := fields[0].rebuild_annotation() if fields else annotation_for(value):
@@ -153,6 +157,13 @@ class Settings(BaseModel, metaclass=_Forgiving):
                 f"{type(self).__name__}.{name} cannot be assigned, as settings never change; use a "
                 "local variable, or give the value when you make the object"
             ) from None
+
+    @classmethod
+    def replaced(cls) -> set[str]:
+        """Those of a base's `replaceable` settings that a user's subclass has made its own."""
+        users = [base for base in cls.__mro__ if not base.__module__.startswith("enkfpaper.")]
+        own = {key for base in users for key in (*inspect.get_annotations(base), *vars(base))}
+        return own.intersection(getattr(cls, "replaceable", ()))
 
     def dump(self, whole: bool = False) -> dict[str, Any]:
         """The settings as plain values, from which the constructor rebuilds them."""

@@ -74,7 +74,7 @@ def truth_cost(scenario: Scenario) -> Cost:
 
 def run_cost(scenario: Scenario) -> Cost:
     """Also covers scoring and plotting the run, which load its records."""
-    d, (p, entries) = scenario.model.dimension + len(scenario.estimate), _sizes(scenario)
+    d, (p, entries) = scenario.layout.dimension, _sizes(scenario)
     rows, (steps, records) = scenario.filter.rows(d), _length(scenario, p)
     recorded = 5 * d + 2 * p + len(scenario.quantile_levels) * (d + p) + 140
     numbers = 12 * rows * max(d, p) + 2 * records * recorded + 12 * entries

@@ -32,6 +32,7 @@ from enkfpaper.models.command.model import Command
 from enkfpaper.models.dynamics import Dynamics, Members, ModelNoise, is_called_for_each_member
 from enkfpaper.models.function import FunctionModel
 from enkfpaper.models.inputs import Inputs
+from enkfpaper.models.layout import Layout
 from enkfpaper.models.naming import component_indices
 from enkfpaper.models.parameters import Prior
 from enkfpaper.observing.observation_model import ObservationModel
@@ -165,6 +166,10 @@ class Scenario:
         return self.observations.file is None
 
     @property
+    def layout(self) -> Layout:
+        return Layout(self.model.dimension, self.estimate)
+
+    @property
     def lag(self) -> int | str | None:
         return self.filter.smoothing_lag()
 
@@ -190,7 +195,7 @@ class Scenario:
             with suppress(ConfigError), opened(self.initial.resume) as run:  # A rule may make it.
                 if run.sizes.get("component") == size:
                     arrays = restart_of(run).arrays
-                    mean, std = arrays["start_mean"][:size], arrays["start_std"][:size]
+                    mean, std = (self.layout.state(arrays[f"start_{k}"]) for k in ("mean", "std"))
         if mean is law.centre and std is law.member_std:
             return law
         return InitialLaw(mean, std, std, std)
@@ -274,7 +279,7 @@ class Scenario:
 
         The number of `analyses`, if it is known, bears only on whether h is compiled.
         """
-        rows = self.filter.rows(self.model.dimension + len(self.estimate))
+        rows = self.filter.rows(self.layout.dimension)
         if self.filter.setting(Feature.CLIMATOLOGY):  # Those are the rows of its B.
             rows = 1
         steps = self.steps + self.horizon_steps
@@ -283,8 +288,8 @@ class Scenario:
         observations = self.observation_model
         # Both the analysis and the records apply it.
         operator = observations.operator.for_run(workload._replace(calls_per_step=2 * per_step))
-        means, stds = np.reshape([prior.law() for prior in self.estimate.values()], (-1, 2)).T
         inflation, start = self._inflation(), self.initial.start(np.asarray(mean), np.asarray(std))
+        mean, std = self.layout.with_priors(start.mean, start.std)
         return Problem(
             Dynamics(
                 self.forecast_model,
@@ -299,8 +304,10 @@ class Scenario:
                 Members(self.pool, self.max_failed),
             ),
             observations.with_operator(operator),
-            start._replace(mean=np.append(start.mean, means), std=np.append(start.std, stds)),
-            inflation if isinstance(inflation, float) else np.append(inflation, 0 * means),
+            start._replace(mean=mean, std=std),
+            inflation
+            if isinstance(inflation, float)
+            else self.layout.padded(np.asarray(inflation)),
             self.seed,
         )
 

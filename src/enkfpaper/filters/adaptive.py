@@ -20,7 +20,8 @@ def climatology(problem: Problem) -> Array:
     """An (n, d) root of a free run's covariance. It has its own stream, so no other draw moves."""
     dynamics, rng = problem.dynamics, stream(problem.seed, "climatology")
     start = problem.start.mean.copy()
-    start[: dynamics.size] += (problem.start.std * rng.standard_normal(len(start)))[: dynamics.size]
+    draw = problem.start.std * rng.standard_normal(len(start))
+    dynamics.layout.state(start)[...] += dynamics.layout.state(draw)
     return dynamics.climate(start, rng) / (CLIMATE_SAMPLES - 1) ** 0.5
 
 

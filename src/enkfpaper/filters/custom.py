@@ -1,5 +1,6 @@
 """A user's filter: the class that it extends, and the method that runs it on copies."""
 
+import inspect
 from abc import abstractmethod
 from collections import Counter
 from functools import cached_property
@@ -17,7 +18,9 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.base.returned import as_result
 from enkfpaper.base.saved import Saved
-from enkfpaper.filters.base import EnsembleSettings
+from enkfpaper.filters import memory as memories
+from enkfpaper.filters.base import KalmanEnsembleSettings
+from enkfpaper.filters.geometry import Geometry, Space
 from enkfpaper.filters.likelihood import log_likelihood
 from enkfpaper.filters.method import FORECAST, Analysis
 from enkfpaper.filters.problem import Problem
@@ -29,6 +32,7 @@ from enkfpaper.observing.observation import Observation
 
 SWAMPED = 1e14  # From this ratio of the forecast's variance to the noise's, their sum is singular.
 
+REMEMBERED = "from the filter's memory"
 OFFERED = {
     "multiplicative_inflation": Feature.MULTIPLICATIVE_INFLATION,
     "additive_inflation": Feature.ADDITIVE_INFLATION,
@@ -75,7 +79,7 @@ class ModelAt:
         return self.dynamics.advance(states, self.step + after, self.step + after + steps)
 
 
-class EnsembleFilter(EnsembleSettings):
+class EnsembleFilter(KalmanEnsembleSettings):
     """The base class for a filter of your own.
 
     A subclass defines `analyse`, and declares any further settings as attributes of the class.
@@ -86,6 +90,10 @@ class EnsembleFilter(EnsembleSettings):
         The size of the ensemble.
     multiplicative_inflation : float
         A factor on the anomalies, which is applied for you after each analysis.
+    rtps : float
+        Relaxation to the prior spread, which is applied for you too.
+    rotate : bool
+        Whether the anomalies are then rotated at random.
     covariance_divisor : {"K", "K-1"}
         What the sum in the empirical covariance is divided by.
 
@@ -106,9 +114,8 @@ class EnsembleFilter(EnsembleSettings):
     True
     """
 
-    capabilities: ClassVar = (ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE) & ~(
-        Feature.RTPS | Feature.ROTATE
-    )
+    capabilities: ClassVar = ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE
+    replaceable: ClassVar = ("rtps", "rotate")  # A subclass's own of that name is its own.
     # A subclass may name the keys of OFFERED that it honours, and any of DECLINED.
     supports: ClassVar[tuple[str, ...]] = ("multiplicative_inflation",)
     lacks: ClassVar[tuple[str, ...]] = ()
@@ -126,6 +133,17 @@ class EnsembleFilter(EnsembleSettings):
             The values of this time, with their noise and their operator.
         rng : numpy.random.Generator
             The source of any random numbers, so that a run repeats.
+
+        Other Parameters
+        ----------------
+        time : float
+            The model time. Add any of these three, by name.
+        memory : dict
+            Numbers and arrays that you keep between calls. It is empty at first, and survives
+            checkpoints and ``resume``. Each single number is recorded over ``analysis_time``.
+        geometry : Geometry
+            For localisation: ``to_points(ensemble)``, ``from_points(points)``,
+            ``taper(half_width)`` and ``mutual_taper(half_width)``.
 
         Returns
         -------
@@ -183,6 +201,8 @@ class EnsembleFilter(EnsembleSettings):
         for word, feature in OFFERED.items():
             is_offered = word in self.supports or has_own_check
             features = features | feature if is_offered else features & ~feature
+        for key in self.replaced():
+            features &= ~Feature[key.upper()]
         for word in DECLINED.keys() & set(np.ravel(self.lacks)):
             features &= ~DECLINED[word]
         return features
@@ -240,6 +260,10 @@ class UsersMethod(SequentialEnsemble):
         super().__init__(owner, problem)
         self.owner, self.counts = owner, owner.counts
         owner.prepare_for(problem, problem.dynamics.threads)
+        self.space, self.name = Space(problem), type(owner).__name__
+        self.memory: memories.Memory = {}
+        self.diagnostics = {}
+        self.asked = list(inspect.signature(owner.analyse).parameters)[3:]
 
     def _model(self, failures: Failures | None = None) -> ModelAt:
         rng, tally = self.stream("model noise"), self.tally(FORECAST)
@@ -258,14 +282,26 @@ class UsersMethod(SequentialEnsemble):
         array = self.owner.forecast(self._model(failures), self.state.array.copy(), steps, threads)
         return self.within_bounds(UsersState(array, self.owner), None)
 
-    def analysed(self, array: Array, observation: Observation, rng: Generator) -> Array:
-        result = self.owner.analyse(array.copy(), observation.copy(), rng)
-        return as_result(result, array.shape, f"{type(self.owner).__name__}.analyse")
+    def analysed(
+        self, array: Array, observation: Observation, rng: Generator
+    ) -> tuple[Array, memories.Memory]:
+        """With what it left in a copy of its memory."""
+        memory = memories.copy_of(self.memory, self.name)
+        offered = {
+            "time": float(self.step * self.problem.dynamics.dt),
+            "memory": memory,
+            "geometry": Geometry(self.space, self.step, observation),
+        }
+        keywords = {name: offered[name] for name in self.asked if name in offered}
+        result = self.owner.analyse(array.copy(), observation.copy(), rng, **keywords)
+        return as_result(result, array.shape, f"{self.name}.analyse"), memories.copy_of(
+            memory, self.name
+        )
 
     def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
         array = self.state.array
         try:
-            result = self.analysed(array, observation, self.stream("perturbations"))
+            result, self.memory = self.analysed(array, observation, self.stream("perturbations"))
         except np.linalg.LinAlgError as error:
             # Unless the spread has swamped the noise, this is a fault in the user's code.
             is_swamped = not predicted.variances.sum() < SWAMPED * observation.variance
@@ -275,8 +311,21 @@ class UsersMethod(SequentialEnsemble):
         posterior = UsersState(result, self.owner)
         expected = Gaussian(*self.owner.observed_moments(array, observation))
         likelihood = log_likelihood(prior, expected, observation, self.problem.inflation)
-        return Analysis(posterior, log_likelihood=likelihood)
+        numbers = memories.numbers_in(self.memory)
+        if numbers.keys() - self.diagnostics.keys():
+            self.diagnostics = {**self.diagnostics, **dict.fromkeys(numbers, REMEMBERED)}
+        return Analysis(posterior, None, likelihood, numbers)
+
+    def save(self) -> Saved:
+        saved = super().save()
+        if not (self.memory or self.diagnostics):
+            return saved
+        notes, arrays = memories.saved_form(self.memory)
+        return saved.with_part("memory", Saved(notes | {"recorded": [*self.diagnostics]}, arrays))
 
     def restore(self, saved: Saved) -> None:
         super().restore(saved)
         self.state = UsersState(saved.arrays["members"], self.owner)
+        if "memory" in saved.notes:
+            self.memory = memories.restored(saved.part("memory"))
+            self.diagnostics = dict.fromkeys(saved.notes["memory"]["recorded"], REMEMBERED)

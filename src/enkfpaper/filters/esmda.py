@@ -141,7 +141,7 @@ class WholeRecordFit(EnsembleMethod):
     def _warn_of_doubts(self) -> None:
         members, dynamics = self.state.members, self.problem.dynamics
         warn_of_sampling_error(self.signal, members, self.problem.start.std**2)
-        for column, (name, prior) in enumerate(dynamics.priors.items(), dynamics.size):
+        for column, (name, prior) in enumerate(dynamics.layout.priors.items(), dynamics.size):
             if prior.low is not None:
                 warn_of_edge([name], members[:, [column]])
 
@@ -178,8 +178,7 @@ class WholeRecordFit(EnsembleMethod):
         return Analysis(prior, None, likelihood, misfit)
 
     def go_on(self, state: State, analysis: Analysis, is_observed: bool) -> Smoothed:
-        size = self.problem.dynamics.size
-        return Smoothed(state.mean[None, :size], state.variances[None, :size])
+        return Smoothed.of([state], self.problem.dynamics.layout)
 
     def save(self) -> Saved:
         keys = "done", "log_evidence", "last_observed", "signal"

@@ -131,9 +131,7 @@ class GaussNewton(EnsembleMethod):
         states = [state]
         for start, end in pairwise(stops):
             states.append(self._run(states[-1], start, end))
-        size = self.problem.dynamics.size
-        means, variances = np.array([(s.mean, s.variances) for s in states]).swapaxes(0, 1)
-        return Smoothed(means[:, :size], variances[:, :size])
+        return Smoothed.of(states, self.problem.dynamics.layout)
 
     def smooth_window(self) -> Smoothed | None:
         return None if self.first is None else self._estimates(self.first, self.stops)

@@ -1,29 +1,30 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
 
 import math
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
+from enkfpaper.base.errors import brief
 from enkfpaper.base.features import (
     ENSEMBLE_KALMAN,
     Feature,
 )
+from enkfpaper.base.progress import warn
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
+from enkfpaper.filters.geometry import Space
 from enkfpaper.filters.inverse_root import inverse_root
 from enkfpaper.filters.likelihood import log_density
 from enkfpaper.filters.local_likelihood import LocalLikelihood
-from enkfpaper.filters.localisation import Localisation, observed_positions
+from enkfpaper.filters.localisation import Localisation
 from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import Transformed, moved_by
-from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.observation import Observation
 
 
@@ -42,7 +43,7 @@ class LETKF(KalmanEnsembleSettings):
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        observed_positions(LocalDomains(problem.dynamics.model), problem.observation_model.operator)
+        _ = Space(problem).fixed_positions
 
     def method_for(self, problem: Problem) -> "LocalSquareRoot":
         return LocalSquareRoot(self, problem)
@@ -55,24 +56,51 @@ class LETKF(KalmanEnsembleSettings):
 class LocalSquareRoot(SequentialEnsemble):
     def __init__(self, settings: LETKF, problem: Problem) -> None:
         super().__init__(settings, problem)
+        self.space, self.half_width = Space(problem), settings.half_width
+        self.has_warned = False
+        # Sensors that stay are localised once, and their gaps then get no weight.
+        self.fixed: tuple[Localisation, LocalLikelihood] | None = None
         if problem.observation_model.operator.size:
-            localisation = Localisation(problem, settings.half_width)
-            self.transform = partial(LocalTransform, localisation, self.divisor)
-            periods = localisation.domains.periods
-            self.likelihood = LocalLikelihood(localisation.positions, periods, settings.half_width)
-            is_separable = localisation.domains.are_components
-            self.smoother = self.smoother_with(settings.lag, self.transform, is_separable)
+            if (positions := self.space.fixed_positions) is not None:
+                self.fixed = self._localised(positions)
+            is_separable = self.space.domains.are_components
+            self.smoother = self.smoother_with(settings.lag, self._loaded, is_separable)
+
+    def _localised(self, positions: Array) -> tuple[Localisation, LocalLikelihood]:
+        localisation = Localisation(self.space, positions, self.half_width)
+        if not self.has_warned and len(lost := localisation.out_of_reach()):
+            self.has_warned = True
+            warn(
+                f"{len(lost):,} of the {len(positions):,} observed values, the first at "
+                f"{brief(positions[lost[0]].tolist())}, reach no point of the model within twice "
+                f"half_width = {self.half_width:g}, and so have no effect; check the units of the "
+                "positions, and give the model periods if its space wraps round"
+            )
+        return localisation, LocalLikelihood(positions, self.space.domains.periods, self.half_width)
+
+    def _loaded(self, observed: Array, positions: Array | None = None) -> "LocalTransform":
+        if positions is not None:
+            localisation = Localisation(self.space, positions, self.half_width)
+            return LocalTransform(localisation, self.divisor, observed, True)
+        assert self.fixed is not None
+        return LocalTransform(self.fixed[0], self.divisor, observed, False)
 
     def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
+        localisation, likelihood = self.fixed or self._localised(
+            self.space.positions(self.step, observation)
+        )
         present = np.vstack([predicted.root, observation.values - predicted.mean]).T
-        observed = np.zeros((self.problem.observation_model.operator.size, self.size + 1))
-        observed[observation.columns] = present * observation.variance**-0.5
-        transform = self.transform(observed)
+        observed = np.zeros((len(localisation.positions), self.size + 1))
+        rows = observation.columns if self.fixed else slice(None)
+        observed[rows] = present * observation.variance**-0.5
+        transform = LocalTransform(localisation, self.divisor, observed, not self.fixed)
         increments = transform.increments((prior.members - prior.mean)[:, None])
-        squares, log_root = self.likelihood(observed)
+        squares, log_root = likelihood(observed)
         log_noise = len(observation.values) * math.log(observation.variance) / 2
-        likelihood = log_density(observation, squares, -log_noise - log_root)
-        return Analysis(prior.with_members(prior.members + increments[:, 0]), transform, likelihood)
+        posterior = prior.with_members(prior.members + increments[:, 0])
+        return Analysis(
+            posterior, transform, log_density(observation, squares, -log_noise - log_root)
+        )
 
 
 class LocalTransform(NamedTuple):
@@ -80,6 +108,7 @@ class LocalTransform(NamedTuple):
     divisor: int
     # (p, K + 1): each value's whitened anomalies Y, then its innovation. A gap is all zeros.
     observed: Array
+    moves: bool  # Whether the positions are those of its own time alone.
 
     def increments(self, anomalies: Array) -> Array:
         """For the (K, m, d) anomalies of m ensembles."""
@@ -106,9 +135,9 @@ class LocalTransform(NamedTuple):
         return moved_by(roots, self.increments(self.divisor**0.5 * roots), self.divisor)
 
     def pull_back(self, rows: Array) -> Transformed:
-        count, size = rows.shape[-1], self.localisation.size
+        count, size = rows.shape[-1], self.localisation.layout.size
         shift, matrices, _ = self.apply(np.eye(count)[..., None].repeat(size, axis=2))
         return Transformed(shift.T, rows @ matrices.transpose(2, 0, 1))
 
     def matrices(self) -> tuple[Array, ...]:
-        return (self.observed,)
+        return (self.observed, self.localisation.positions) if self.moves else (self.observed,)

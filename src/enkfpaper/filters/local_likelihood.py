@@ -7,8 +7,8 @@ taken in groups, each given only the nearest values of earlier groups (Vecchia's
 import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
+from enkfpaper.filters.geometry import gaspari_cohn
 from enkfpaper.filters.likelihood import by_singular_values, quadratic_form
-from enkfpaper.filters.localisation import gaspari_cohn
 from enkfpaper.observing.linear_maps import SMALLEST_PIVOT
 
 MOST_TOGETHER = 256  # Up to so many values it is exact.

@@ -6,35 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.errors import ConfigError, brief
-from enkfpaper.base.progress import warn
-from enkfpaper.filters.problem import Problem
+from enkfpaper.filters.geometry import Space, gaspari_cohn
 from enkfpaper.models.local_domains import LocalDomains
-from enkfpaper.observing.operators import Components, Operator
 
 BLOCK = 40_000  # Numbers in the work of one block of local domains, so that it stays in cache.
-
-
-def gaspari_cohn(r: Array) -> Array:
-    """Their fifth-order taper (1999, equation 4.10), of the distance over the half-width."""
-    inner, outer = np.minimum(r, 1), np.clip(r, 1, 2)
-    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], inner)
-    far = (2 - outer) ** 4 * (2 * outer**2 + 4 * outer - 1) / (24 * outer)
-    return np.where(r <= 1, near, far)
-
-
-def observed_positions(domains: LocalDomains, operator: Operator) -> Array:
-    """(p, k): where the operator's values lie."""
-    positions = operator.positions
-    if isinstance(operator, Components) and (domains.are_components or not operator.size):
-        positions = domains.positions[operator.components]
-    if positions is None or positions.shape[1] != domains.positions.shape[1]:
-        raise ConfigError(
-            f"needs each observed value's position, in {domains.positions.shape[1]} coordinates; "
-            "use the operator stations on the flow, or give observations.positions for a matrix "
-            "or function"
-        )
-    return positions
 
 
 def _neighbours(domains: LocalDomains, observed: Array, half_width: float) -> tuple[Indices, Array]:
@@ -48,20 +23,16 @@ def _neighbours(domains: LocalDomains, observed: Array, half_width: float) -> tu
 
 
 class Localisation:
-    def __init__(self, problem: Problem, half_width: float) -> None:
-        self.domains = LocalDomains(problem.dynamics.model)
-        operator = problem.observation_model.operator
-        self.positions = self.domains.wrapped(observed_positions(self.domains, operator))
-        self.columns, self.weights = _neighbours(self.domains, self.positions, half_width)
-        self.size, self.threads = problem.dynamics.size, problem.dynamics.threads
-        reach = np.bincount(self.columns.ravel(), self.weights.ravel(), operator.size)
-        if len(lost := np.flatnonzero(reach == 0)):
-            warn(
-                f"{len(lost):,} of the {operator.size:,} observed values, the first at "
-                f"{brief(self.positions[lost[0]].tolist())}, reach no point of the model within "
-                f"twice half_width = {half_width:g}, and so have no effect; check the units of the "
-                "positions, and give the model periods if its space wraps round"
-            )
+    def __init__(self, space: Space, positions: Array, half_width: float) -> None:
+        """For values at these (p, k) positions, within the periods."""
+        self.domains, self.positions = space.domains, positions
+        self.columns, self.weights = _neighbours(self.domains, positions, half_width)
+        self.layout, self.threads = space.problem.dynamics.layout, space.problem.dynamics.threads
+
+    def out_of_reach(self) -> Indices:
+        """The values that bear on no domain."""
+        reach = np.bincount(self.columns.ravel(), self.weights.ravel(), len(self.positions))
+        return np.flatnonzero(reach == 0)
 
     def increments(
         self, local: Callable[[Array, Array, Array], Array], anomalies: Array, observed: Array
@@ -69,12 +40,12 @@ class Localisation:
         """Apply `local(anomalies, observed, weights)` to what lies in and near each domain.
 
         `anomalies` and the result are (K, m, d) for m ensembles, with any parameters after the
-        state. `observed` has a row for each of the operator's values, of zeros at a gap.
+        state. `observed` has a row for each of the positions, of zeros at a gap.
         """
-        members = len(anomalies)
-        values = fields = self.domains.to_points(anomalies[..., : self.size])  # (K, m, n, c)
-        if count := anomalies.shape[-1] - self.size:  # Each domain gets a copy of the parameters.
-            copies = np.broadcast_to(anomalies[:, :, None, self.size :], (*fields.shape[:3], count))
+        members, (state, parameters) = len(anomalies), self.layout.split(anomalies)
+        values = fields = self.domains.to_points(state)  # (K, m, n, c)
+        if count := parameters.shape[-1]:  # Each domain gets a copy of the parameters.
+            copies = np.broadcast_to(parameters[:, :, None], (*fields.shape[:3], count))
             values = np.concatenate([fields, copies], axis=-1)
         by_domain = values.transpose(2, 0, 1, 3).reshape(len(self.columns), members, -1)
 

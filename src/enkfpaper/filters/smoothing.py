@@ -6,7 +6,7 @@ On a linear model both smoothers equal that of Rauch, Tung and Striebel.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple, Protocol, Self
@@ -17,6 +17,7 @@ from enkfpaper.base.arrays import Array, Arrays
 from enkfpaper.base.saved import pack, unpack
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import Transform, TransformLoader
+from enkfpaper.models.layout import Layout
 
 SMALL_ROOT = 128  # Rows, up to which the backward pass costs about as much as the filter.
 
@@ -26,6 +27,11 @@ class Smoothed(NamedTuple):
 
     means: Array
     variances: Array
+
+    @classmethod
+    def of(cls, states: Sequence[State], layout: Layout) -> "Smoothed":
+        means, variances = np.array([(s.mean, s.variances) for s in states]).swapaxes(0, 1)
+        return cls(layout.state(means), layout.state(variances))
 
 
 class Smoother(Protocol):

@@ -31,13 +31,12 @@ class SquareRootKalman(Sequential):
         dynamics = problem.dynamics
         super().__init__(problem, reshaping)
         self.smoother = smoother_for(lag, dynamics.size, Rotation)
-        self.noise_root = np.empty((0, dynamics.dimension))  # Of one step.
+        self.noise_root: Array = np.empty((0, dynamics.dimension))  # Of one step.
         if dynamics.noise is not None:
-            parameters = len(dynamics.priors)
-            self.noise_root = np.pad(dynamics.noise.root(dynamics.dt), [(0, 0), (0, parameters)])
+            self.noise_root = dynamics.layout.padded(dynamics.noise.root(dynamics.dt))
         self.linear_steps = None
         if type(dynamics.model) is Linear and not (
-            dynamics.priors or dynamics.bounds or dynamics.varying.inputs
+            dynamics.layout.priors or dynamics.bounds or dynamics.varying.inputs
         ):
             steps = partial(_linear_steps, dynamics.model.step_matrix.T, self.noise_root)
             self.linear_steps = lru_cache(maxsize=32)(steps)

@@ -18,7 +18,8 @@ from enkfpaper.models.each_member import EachMember, Failures
 from enkfpaper.models.function import FunctionModel, function_stepping, is_random, option
 from enkfpaper.models.function_stepping import FunctionStepping
 from enkfpaper.models.inputs import Inputs
-from enkfpaper.models.parameters import Prior, parameter_values, real_settings
+from enkfpaper.models.layout import Layout
+from enkfpaper.models.parameters import Prior, real_settings
 from enkfpaper.models.randomness import RNG, with_seeds
 from enkfpaper.models.stepping import ClassStepping, Move, Stepping, Varying
 
@@ -75,9 +76,9 @@ class Dynamics:
         workload: Workload | None = None,
         members: Members | None = None,
     ) -> None:
-        self.model, self.priors, self.threads = model, priors, threads
-        self.size, self.dt = model.dimension, model.dt
-        self.dimension = self.size + len(priors)
+        self.model, self.threads, self.dt = model, threads, model.dt
+        self.layout = Layout(model.dimension, priors)
+        self.size, self.dimension = self.layout.size, self.layout.dimension
         self.noise, self.bounds, self.inputs = noise, bounds, inputs
         # The others are for h alone.
         own, given = real_settings(model), inputs.names if inputs else ()
@@ -114,7 +115,8 @@ class Dynamics:
         noise, bounds = None if rng is None else self.noise, self.bounds
         if (noise is None and bounds is None and not self.is_random) or not int(end - start):
             return self.drift(states, start, end, failures)
-        u, parameters, move, inputs = self._prepared(states, start, end, failures, rng)
+        rows, move, inputs = self._prepared(states, start, end, failures, rng)
+        u = self.layout.state(rows)
         for i, step in enumerate(range(int(start), int(end))):
             u, moved = move(u, step * self.dt, inputs[i : i + 1]), None
             if noise is not None and rng is not None:
@@ -124,7 +126,7 @@ class Dynamics:
                 u += noise.draw(len(u), self.dt, rng)
             if bounds is not None:
                 u = bounds.clip(u, tally, moved)
-        return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
+        return self.layout.with_state(rows, u).reshape(states.shape)
 
     def drift(
         self, states: Array, start: Step, end: Step, failures: Failures | None = None
@@ -132,9 +134,9 @@ class Dynamics:
         """Without the noise, and with no clipping after a step."""
         if not int(end - start):
             return np.array(states, order="C")
-        u, parameters, move, inputs = self._prepared(states, start, end, failures)
-        u = move(u, start * self.dt, inputs)
-        return (np.hstack([u, parameters]) if self.priors else u).reshape(states.shape)
+        rows, move, inputs = self._prepared(states, start, end, failures)
+        u = move(self.layout.state(rows), start * self.dt, inputs)
+        return self.layout.with_state(rows, u).reshape(states.shape)
 
     def _prepared(
         self,
@@ -143,23 +145,19 @@ class Dynamics:
         end: Step,
         failures: Failures | None,
         rng: Generator | None = None,
-    ) -> tuple[Array, Array, Move, Array]:
-        """The (K, d) states, their (K, q) parameters, what moves them, and its inputs."""
-        u = states.reshape(-1, self.dimension)
-        values: Array = np.empty((len(u), 0))
-        parameters = values
-        if self.priors:
-            u, parameters = u[:, : self.size], u[:, self.size :]
-            values = parameter_values(self.priors, self.varying.parameters, parameters)
+    ) -> tuple[Array, Move, Array]:
+        """The states as (K, dimension) rows, what moves them, and its inputs."""
+        rows = states.reshape(-1, self.dimension)
+        values = self.layout.values(rows, self.varying.parameters)
         if self.inputs is None:
             inputs: Array = np.empty((int(end - start), 3, 0))
         else:
             inputs = self.inputs.over(int(start), int(end)).take(self._input_columns, axis=2)
         if not self.is_random:
-            return u, parameters, self._move_of(values, start * self.dt, failures), inputs
+            return rows, self._move_of(values, start * self.dt, failures), inputs
         if rng is None:
             raise ConfigError("the model takes rng, and so has no step without noise")
-        return u, parameters, partial(self._random_step, values, failures, rng), inputs
+        return rows, partial(self._random_step, values, failures, rng), inputs
 
     def _move_of(self, values: Array, time: float, failures: Failures | None) -> Move:
         if self.each_member is None:

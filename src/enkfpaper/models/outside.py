@@ -37,5 +37,5 @@ class OutsideDynamics(Dynamics):
         if self.noise is None or rng is None or end == start:
             return np.array(states, order="C")
         noisy = np.array(states, order="C")
-        noisy[:, : self.size] += self.noise.draw(len(states), end - start, rng)
+        self.layout.state(noisy)[...] += self.noise.draw(len(states), end - start, rng)
         return noisy if self.bounds is None else self.bounds.clip(noisy, tally)

@@ -1,7 +1,7 @@
 """Settings of a model that a filter learns, as further components after those of the state."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Self
 
 import numpy as np
@@ -104,11 +104,3 @@ def check_priors(model: Model, priors: Mapping[str, Prior], of_sensor: Collectio
         elif key not in of_sensor:
             fix = suggest(key, [*real, *of_sensor]) if real or of_sensor else "it has none"
             raise ConfigError(f"{key}: it is no real-valued setting of the model or of h; {fix}")
-
-
-def parameter_values(priors: Mapping[str, Prior], names: Sequence[str], variables: Array) -> Array:
-    """The (K, len(names)) settings, from the filter's (K, len(priors)) variables."""
-    values, order = np.empty((len(variables), len(names))), list(priors)
-    for i, name in enumerate(names):
-        values[:, i] = priors[name].values(variables[:, order.index(name)])
-    return values

@@ -41,7 +41,7 @@ def function_name(value: Any) -> str:
 UsersFunction = Annotated[Any, PlainValidator(_function), PlainSerializer(function_name)]
 
 
-def _loaded(value: Any) -> Callable[..., Any]:
+def loaded(value: Any) -> Callable[..., Any]:
     return value if callable(value) else load(value)
 
 
@@ -63,7 +63,7 @@ class FunctionSettings(ErrorSettings):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ConfigError(f"observations has both log_density and {key}; keep one")
         with within(f"observations.log_density = {function_name(self.log_density)}: "):
-            return Density(_loaded(self.log_density), given, order)
+            return Density(loaded(self.log_density), given, order)
 
     def function_operator(
         self, h: Any, centre: Array, std: Array, given: Surroundings, continuous: bool
@@ -72,10 +72,10 @@ class FunctionSettings(ErrorSettings):
         if self.vectorized and self.compile:
             raise ConfigError("observations has both vectorized and compile; keep one")
         with within(f"observations.jacobian = {function_name(self.jacobian)}: "):
-            jacobian = self.jacobian and _loaded(self.jacobian)
+            jacobian = self.jacobian and loaded(self.jacobian)
         states = sensor_trials.trial_states(centre, std, given)
         with within(f"observations.operator = {function_name(h)}: "):
-            function, columns = _loaded(h), len(self.columns or ())
+            function, columns = loaded(h), len(self.columns or ())
             size = sensor_trials.number_of_values(
                 function, states[0], given, self.vectorized, columns
             )

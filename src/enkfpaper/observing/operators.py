@@ -10,6 +10,7 @@ from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.models.base import Model
 from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.inputs import Inputs
+from enkfpaper.observing.tracks import Track
 
 COMPONENT_INDEX = "index along component"  # In files, the long name of a list of components.
 
@@ -19,6 +20,7 @@ class Operator(ABC):
     dimension: int  # d
     picked: Indices | None = None  # The components, if it only picks distinct ones.
     positions: Array | None = None  # (p, k): where each value lies, if that is its own to say.
+    track: Track | None = None  # In their place, if they move.
     changes_in_time = False
 
     @abstractmethod

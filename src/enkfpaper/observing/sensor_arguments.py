@@ -11,6 +11,7 @@ from enkfpaper.base.settings import annotation_for
 from enkfpaper.models.base import Model
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.arguments import Arguments
+from enkfpaper.models.layout import Layout
 from enkfpaper.models.parameters import Prior
 
 TIME = ("t", "time")
@@ -24,6 +25,10 @@ class Surroundings(NamedTuple):
     priors: Mapping[str, Prior] = {}
     inputs: tuple[str, ...] = ()
     bounds: Bounds | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.model.dimension, self.priors)
 
 
 def _signature(function: Callable[..., Any]) -> tuple[bool, list[inspect.Parameter]]:

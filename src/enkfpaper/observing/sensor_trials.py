@@ -11,7 +11,6 @@ from enkfpaper.base.errors import ConfigError
 from enkfpaper.base.returned import as_result
 from enkfpaper.models.calling.member_function import name_of
 from enkfpaper.models.domain import DomainError
-from enkfpaper.models.parameters import parameter_values
 from enkfpaper.models.probe import probing
 from enkfpaper.observing.sensor_arguments import Surroundings, sensor_arguments, shadowed_settings
 from enkfpaper.observing.user_operator import Function
@@ -19,7 +18,7 @@ from enkfpaper.observing.user_operator import Function
 
 def trial_states(centre: Array, std: Array, given: Surroundings) -> Array:
     """(4, d + q), from the (d,) initial distribution and the priors."""
-    means, stds = np.reshape([prior.law() for prior in given.priors.values()], (-1, 2)).T
+    means, stds = given.layout.with_priors(centre[:0], std[:0])
     rng = stream(0, "probe")
     states = centre + np.abs(std * rng.standard_normal((4, len(centre))))
     states = states if given.bounds is None else given.bounds.clip(states)
@@ -35,12 +34,12 @@ def number_of_values(
 ) -> int:
     """From one call at a (d + q,) state. `columns` is how many the data are said to have, or 0."""
     arguments, size, dt = sensor_arguments(function, given), given.model.dimension, given.model.dt
-    values = parameter_values(given.priors, arguments.parameters, state[None, size:])
+    values = given.layout.values(state[None], arguments.parameters)
     keywords = arguments.shared(dt, np.ones(len(arguments.inputs)))
     keywords |= dict(
         zip(arguments.parameters, values.T if vectorized else values[0].tolist(), strict=True)
     )
-    leading, y = (dt,) if arguments.has_leading_time else (), state[:size].copy()
+    leading, y = (dt,) if arguments.has_leading_time else (), given.layout.state(state).copy()
     with probing(name_of(function), _advice(size)):
         try:
             first = function(*leading, y[:, None] if vectorized else y, **keywords)
@@ -64,7 +63,7 @@ def number_of_values(
 def doubts(operator: Function, states: Array) -> Iterator[str]:
     """`states` are those of `trial_states`."""
     yield from shadowed_settings(operator.h.function, operator.given)
-    with probing(operator.name, _advice(operator.state_size)), suppress(*_unfair(operator)):
+    with probing(operator.name, _advice(operator.layout.size)), suppress(*_unfair(operator)):
         arrays = operator.time, *operator.arrays_for(states)
         first, second = (operator.h.in_python(*arrays) for _ in range(2))
         if not np.allclose(first, second, 1e-12, 0, True):
@@ -98,7 +97,7 @@ def _jacobian_differs(operator: Function, states: Array) -> bool:
 
 def looks_linear(operator: Function, states: Array) -> bool:
     """Whether it is straight near the trial's states, and about the origin at any scale."""
-    size = operator.state_size
+    size = operator.layout.size
     ends = stream(0, "probe").standard_normal((2, 4, size))
     _, parameters, inputs = operator.arrays_for(states[[0] * 4])
 

@@ -15,9 +15,10 @@ from enkfpaper.base.user_code import user_file
 from enkfpaper.models.base import Model
 from enkfpaper.models.local_domains import as_positions
 from enkfpaper.observing import operators
-from enkfpaper.observing.function_settings import FunctionSettings, function_name
+from enkfpaper.observing.function_settings import FunctionSettings, function_name, loaded
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.sensor_arguments import Surroundings
+from enkfpaper.observing.tracks import Track
 from enkfpaper.observing.user_operator import Function
 
 MAX_ENTRIES = 10**8  # In the matrix of the stations.
@@ -56,7 +57,8 @@ class Observations(FunctionSettings):
         None, "For `stations`: n for an n × n lattice, or a list of [x1, x2]. Each gives u1, u2."
     )
     positions: Any = optional(
-        None, "For `letkf`, with a matrix or a function: where each value lies."
+        None,
+        "To localise a matrix or a function: where each value lies, or your positions(t).",
     )
     noise: PositiveSizes = Field(
         default=0.01, description="γ: the noise's standard deviation, or one for each value."
@@ -101,7 +103,11 @@ class Observations(FunctionSettings):
             )
         else:
             operator = OPERATORS[self.kind](self, model)
-        if self.positions is not None and self.kind in ("matrix", "function"):
+        is_placed = self.positions is not None and self.kind in ("matrix", "function")
+        if is_placed and (callable(self.positions) or user_file(self.positions)):
+            with within(f"observations.positions = {function_name(self.positions)}: "):
+                operator.track = Track(loaded(self.positions), operator.size)
+        elif is_placed:
             with within("observations "):
                 operator.positions = as_positions(self.positions, operator.size, "positions")
         listed = self.components if self.kind == "components" else None

@@ -12,7 +12,6 @@ from enkfpaper.base.returned import as_result
 from enkfpaper.models.calling.member_function import name_of
 from enkfpaper.models.domain import is_about_values
 from enkfpaper.models.inputs import Inputs
-from enkfpaper.models.parameters import parameter_values
 from enkfpaper.observing.sensor_arguments import SENSORS, Surroundings, density_arguments
 
 
@@ -33,8 +32,7 @@ class Density:
         if inputs is not None:
             known = dict(zip(inputs.names, inputs.at(np.array([step]))[0], strict=True))
         keywords = arguments.shared(time, arguments.inputs_among(known, self.name))
-        variables = states[:, model.dimension :]
-        parameters = parameter_values(self.given.priors, arguments.parameters, variables).tolist()
+        parameters = self.given.layout.values(states, arguments.parameters).tolist()
         total = np.zeros(len(states))
         for row in values[:, self.listed]:
             if not len(present := np.flatnonzero(~np.isnan(row))):

@@ -13,7 +13,6 @@ from enkfpaper.models.calling.member_function import Declared, MemberFunction, n
 from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.domain import blaming, check_domain
 from enkfpaper.models.inputs import Inputs
-from enkfpaper.models.parameters import parameter_values
 from enkfpaper.models.tangent import linearise
 from enkfpaper.observing.operators import Operator, nearest_turn
 from enkfpaper.observing.sensor_arguments import Surroundings, sensor_arguments
@@ -36,8 +35,8 @@ class Function(Operator):
         self.given, self.size, self.name = given, size, name_of(function)
         arguments = sensor_arguments(function, given)
         self.h = MemberFunction(function, arguments, (size,), declared, Workload())
-        self.state_size = given.model.dimension
-        self.dimension = self.state_size + (len(given.priors) if arguments.parameters else 0)
+        self.layout = given.layout
+        self.dimension = self.layout.dimension if arguments.parameters else self.layout.size
         self._is_linear, self.jacobian = is_linear and not arguments.parameters, jacobian
         self.jacobian_arguments = jacobian and sensor_arguments(jacobian, given)
         self.changes_in_time = arguments.changes_in_time
@@ -72,11 +71,9 @@ class Function(Operator):
 
     def arrays_for(self, states: Array) -> tuple[Array, Array, Array]:
         """From (K, dimension or more) rows: the states, parameters and inputs that h gets."""
-        arguments, own = self.h.arguments, states[:, : self.state_size]
+        arguments, own = self.h.arguments, self.layout.state(states)
         own = own if self.given.bounds is None else self.given.bounds.clip(own)
-        parameters = parameter_values(
-            self.given.priors, arguments.parameters, states[:, self.state_size :]
-        )
+        parameters = self.layout.values(states, arguments.parameters)
         return np.ascontiguousarray(own), parameters, arguments.inputs_among(self.inputs, self.name)
 
     def __call__(self, states: Array) -> Array:
@@ -119,9 +116,9 @@ class Function(Operator):
         self, jacobian: Callable[..., Any], state: Array, spread: Array
     ) -> Array:
         """It is by the state alone, so any by the parameters comes from finite differences."""
-        arguments, size = self.jacobian_arguments, self.state_size
+        arguments, size = self.jacobian_arguments, self.layout.size
         assert arguments is not None
-        values = parameter_values(self.given.priors, arguments.parameters, state[None, size:])
+        values = self.layout.values(state[None], arguments.parameters)
         keywords = arguments.shared(self.time, arguments.inputs_among(self.inputs, self.name))
         keywords |= dict(zip(arguments.parameters, values[0].tolist(), strict=True))
         leading = (self.time,) if arguments.has_leading_time else ()

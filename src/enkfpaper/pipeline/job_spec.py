@@ -42,9 +42,7 @@ def _ingredients(key: str, value: Any) -> Iterator[Root | str]:
     elif isinstance(value, list) and value and isinstance(value[0], Mapping):
         for item in value:
             yield from _ingredients(key, item)
-    elif key in ("function", "name", "operator", "jacobian", "log_density") and (
-        file := user_file(value)
-    ):
+    elif key != "title" and (file := user_file(value)):
         yield file, None
     elif key == "function" and str(value).startswith("enkfpaper."):
         module, _, function = value.partition(":")

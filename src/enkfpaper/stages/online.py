@@ -55,7 +55,7 @@ class OnlineFilter:
         from enkfpaper.stages.stepper import Stepper
 
         self._scenario = scenario = online_scenario(settings, history)
-        self._size, earlier = scenario.model.dimension, EarlierRun.of(scenario)
+        self._layout, earlier = scenario.layout, EarlierRun.of(scenario)
         self._stepper = Stepper(scenario, earlier, history)
         self._time = Timekeeper.at_start(scenario, earlier)
         self._names = scenario.observations.columns
@@ -169,17 +169,17 @@ class OnlineFilter:
     @property
     def mean(self) -> Array:
         """The (d,) estimate."""
-        return self._state().mean[: self._size].copy()
+        return self._layout.state(self._state().mean).copy()
 
     @property
     def spread(self) -> Array:
         """The (d,) standard deviations."""
-        return self._state().spread[: self._size].copy()
+        return self._layout.state(self._state().spread).copy()
 
     @property
     def covariance(self) -> Array:
         """The (d, d) covariance."""
-        root = self._state().root[:, : self._size]
+        root = self._layout.state(self._state().root)
         return root.T @ root
 
     @property
@@ -194,7 +194,7 @@ class OnlineFilter:
         A filter without an ensemble has one, its mean. Estimated parameters are not among them.
         """
         if self._lent is None:
-            self._lent = self._state().members[:, : self._size].copy()
+            self._lent = self._layout.state(self._state().members).copy()
         self._has_unread_noise = False
         return self._lent
 
@@ -235,8 +235,9 @@ class OnlineFilter:
 
     def _take_back(self) -> None:
         """Adopt any change that was made in place."""
-        lent, own = self._lent, self._stepper.method.state.members[:, : self._size]
-        if lent is not None and not np.array_equal(lent, own):
+        if (lent := self._lent) is None:
+            return
+        if not np.array_equal(lent, self._layout.state(self._stepper.method.state.members)):
             self.members = lent
             self._lent = lent
 

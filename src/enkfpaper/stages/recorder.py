@@ -19,6 +19,7 @@ from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.layout import steps_of
 from enkfpaper.stages.retention import Retention
 from enkfpaper.stages.used_data import UsedData
+from enkfpaper.stages.variables import DIAGNOSTIC
 
 # Small cycles wait until there are this many, or this many numbers in their states.
 BLOCK_CYCLES, BLOCK_NUMBERS = 256, 40_000
@@ -34,7 +35,7 @@ class _Waiting(NamedTuple):
 class Recorder:
     def __init__(self, scenario: Scenario, method: Method, retention: Retention) -> None:
         self.scenario, self.method, self.retention = scenario, method, retention
-        self.size, self.observations = scenario.model.dimension, method.problem.observation_model
+        self.layout, self.observations = scenario.layout, method.problem.observation_model
         self.plotted = np.array(list(scenario.model.plotted(scenario.observations.radius)))
         self.levels = np.array(scenario.quantile_levels)
         self.is_inflated = bool(np.any(method.problem.inflation))
@@ -98,13 +99,15 @@ class Recorder:
         self.waiting, self.with_data = [], []
 
     def _keep_states(self, block: list[_Waiting]) -> None:
-        keep, size = self.columns.extend, self.size
+        keep, layout = self.columns.extend, self.layout
         steps, states = [w.cycle.stop.step for w in block], [w.cycle.posterior for w in block]
-        keep({"step": np.array(steps), **statistics.of_posteriors(states, size, self.plotted)})
+        keep({"step": np.array(steps), **statistics.of_posteriors(states, layout, self.plotted)})
         if self.scenario.estimate:
-            keep(statistics.of_parameters(states, size, self.scenario.estimate))
+            keep(statistics.of_parameters(states, layout))
         if len(self.levels):
-            keep({"quantiles": self._bounded(states[0].quantiles(states, self.levels)[..., :size])})
+            keep(
+                {"quantiles": self._bounded(layout.state(states[0].quantiles(states, self.levels)))}
+            )
         if self.scenario.inputs:
             keep({"inputs": np.array([w.inputs for w in block])})
         if len(self.levels) and self.observations.operator.size:
@@ -138,7 +141,7 @@ class Recorder:
         keep, cycles = self.columns.extend, [w.cycle for w in block]
         predictions, count = [w.prediction for w in block], self.observations.operator.size
         keep({"analysis_step": np.array([cycle.stop.step for cycle in cycles])})
-        analyses = statistics.of_analyses(cycles, predictions, self.size, count)
+        analyses = statistics.of_analyses(cycles, predictions, self.layout, count)
         self.has_spread = np.fmax(self.has_spread, np.fmax.reduce(analyses.pop("has_spread")))
         if analyses.pop("forecast_over_noise").max() > self.method.safe_ratio:
             warn(
@@ -153,8 +156,13 @@ class Recorder:
             keep({"rejected": statistics.of_rejections(cycles, count)})
         if not self.observations.continuous:
             keep({"log_likelihood": np.array([cycle.log_likelihood for cycle in cycles])})
-        for name in self.method.diagnostics:
-            keep({name: np.array([cycle.diagnostics.get(name, np.nan) for cycle in cycles])})
+        for name in self.method.diagnostics:  # A user's may begin at any analysis.
+            column = DIAGNOSTIC + name
+            earlier = (
+                self.columns.length("analysis_step") - self.columns.length(column) - len(cycles)
+            )
+            values = [cycle.diagnostics.get(name, np.nan) for cycle in cycles]
+            keep({column: np.array([np.nan] * earlier + values)})
 
     def _keep_data(self, stops: list[Stop]) -> None:
         rows: list[Any] = [stop.rows for stop in stops]
@@ -213,7 +221,7 @@ class Recorder:
         rows = earlier.last_rows.drop_vars("spread")
         if self.method.window:  # Those estimates are not yet final.
             rows = rows.drop_vars(["smoothed_mean", "smoothed_spread"])
-        quantiles = {"quantiles": self.size, self.band: len(self.noise)}
+        quantiles = {"quantiles": self.layout.size, self.band: len(self.noise)}
         if not np.array_equal(rows.coords.get("quantile", []), self.levels):
             rows = rows.drop_vars(list(quantiles), errors="ignore")
         arrays = {str(name): values.to_numpy() for name, values in rows.data_vars.items()}

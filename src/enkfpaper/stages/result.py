@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from enkfpaper.base.registry import is_ours
 from enkfpaper.filters.method import ANALYSIS, FORECAST
 from enkfpaper.stages.layout import (
     component_axis,
@@ -17,7 +18,7 @@ from enkfpaper.stages.layout import (
 )
 from enkfpaper.stages.recorder import Recorder
 from enkfpaper.stages.statistics import PLOTTED_MEMBERS
-from enkfpaper.stages.variables import STEPS, VARIABLES
+from enkfpaper.stages.variables import DIAGNOSTIC, LATER_NAMES, STEPS, VARIABLES
 
 
 def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Dataset:
@@ -26,17 +27,16 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
     model, members = scenario.model, method.state.members
     arrays = columns | {
         "spread": np.sqrt(np.square(columns["component_spread"]).mean(axis=1)),
-        "final_ensemble": members[:, : model.dimension].copy(),
+        "final_ensemble": recorder.layout.state(members).copy(),
     }
     if method.state.log_weights is not None:
         arrays["final_weights"] = np.exp(method.state.log_weights)
     moved, checked = method.clipped.swapaxes(0, 1)
     shares = moved / np.maximum(checked, 1)
     arrays |= {"clipped_in_forecast": shares[FORECAST], "clipped_in_analysis": shares[ANALYSIS]}
-    described = VARIABLES | {k: ("analysis_time", text) for k, text in method.diagnostics.items()}
     variables = {
         name: variable(axes, arrays[name], meaning)
-        for name, (axes, meaning) in described.items()
+        for name, (axes, meaning) in VARIABLES.items()
         if name in arrays and arrays[name].size
     }
 
@@ -70,6 +70,11 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         coordinates["row"] = variable("row", numbers, "counted from 0, over all resumed runs")
         coordinates["row_time"] = variable("row", times, "the model time of its step")
         coordinates["row_date"] = variable("row", columns["row_date"], "its time in the data")
+    for name, meaning in method.diagnostics.items():
+        is_taken = name in VARIABLES or name in coordinates or LATER_NAMES.fullmatch(name)
+        own = f"memory_{name}" if is_taken and not is_ours(type(scenario.filter)) else name
+        if len(values := columns.get(DIAGNOSTIC + name, ())):
+            variables[own] = variable("analysis_time", values, meaning)
     notes: dict[str, Any] = {"random_model": 1} if method.problem.dynamics.is_random else {}
     if len(idle := np.flatnonzero(recorder.has_spread == 0)):
         notes["idle_sensors"] = idle

@@ -3,7 +3,7 @@
 A cycle's numbers never depend on the others in its block.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from enkfpaper.base.arrays import Array, Arrays, Indices
 from enkfpaper.filters.method import Cycle
 from enkfpaper.filters.prediction import Prediction
 from enkfpaper.filters.states import State
-from enkfpaper.models.parameters import Prior
+from enkfpaper.models.layout import Layout
 
 PLOTTED_MEMBERS = 32
 ROUNDING = 1e-13  # A spread that is no larger, relative to its mean, is none.
@@ -22,28 +22,27 @@ def _inflations(predictions: Sequence[Prediction]) -> Array | float:
     return 0 if predictions[0].inflation is None else np.array([p.inflation for p in predictions])
 
 
-def of_posteriors(states: Sequence[State], size: int, plotted: Indices) -> Arrays:
-    """`size` is the length of the state without the parameters."""
+def of_posteriors(states: Sequence[State], layout: Layout, plotted: Indices) -> Arrays:
     means, variances = states[0].moments(states)
-    members = np.array([state.members[:, :size] for state in states])
+    members = np.array([layout.state(state.members) for state in states])
     squares = np.einsum("tki,tki->tk", members, members).max(axis=1)
     return {
-        "mean": means[:, :size],
-        "component_spread": np.sqrt(variances[:, :size]),
+        "mean": layout.state(means),
+        "component_spread": np.sqrt(layout.state(variances)),
         "first_member": members[:, 0].copy(),
         "largest_norm": np.array([square**0.5 for square in squares]),
         "plotted_members": members[:, :PLOTTED_MEMBERS].take(plotted, axis=2),
     }
 
 
-def of_parameters(states: Sequence[State], size: int, priors: Mapping[str, Prior]) -> Arrays:
+def of_parameters(states: Sequence[State], layout: Layout) -> Arrays:
     found = np.array(
         [
             [
                 prior.moments(
                     state.members[:, i], state.mean[i], state.variances[i], state.log_weights
                 )
-                for i, prior in enumerate(priors.values(), start=size)
+                for i, prior in enumerate(layout.priors.values(), start=layout.size)
             ]
             for state in states
         ]
@@ -52,7 +51,7 @@ def of_parameters(states: Sequence[State], size: int, priors: Mapping[str, Prior
 
 
 def of_analyses(
-    cycles: Sequence[Cycle], predictions: Sequence[Prediction | None], size: int, count: int
+    cycles: Sequence[Cycle], predictions: Sequence[Prediction | None], layout: Layout, count: int
 ) -> Arrays:
     """For `count` values in H. A cycle that has only gaps gets NaN for its innovations."""
     priors = [cycle.prior for cycle in cycles]
@@ -82,8 +81,8 @@ def of_analyses(
     largest = filled(added).max(axis=1)
     mean_added = largest + filled(added - largest[:, None]).sum(axis=1) / counts
     return {
-        "prior_mean": prior_means[:, :size],
-        "prior_spread": np.sqrt(prior_variances[:, :size]),
+        "prior_mean": layout.state(prior_means),
+        "prior_spread": np.sqrt(layout.state(prior_variances)),
         "forecast_over_noise": np.sqrt(filled(variances / added).max(axis=1)),
         "has_spread": np.where(present, variances + inflation > (ROUNDING * means) ** 2, np.nan),
         "innovation": innovations,

@@ -96,8 +96,8 @@ class Stepper:
                 self._close()
             elif self.open is not None:
                 self.method.rewind(self.open[0])
-            parameters = self.method.state.members[:, members.shape[1] :]
-            state = self.method.state.with_members(np.hstack([members, parameters]))
+            state = self.method.state
+            state = state.with_members(self.dynamics.layout.with_state(state.members, members))
             self.method.state = self.method.within_bounds(state, FORECAST)
             if self.open is not None:
                 self._analyse(self.open[1].stop.rows)

@@ -1,5 +1,7 @@
 """The variables of a run: their dimensions, and what they mean."""
 
+import re
+
 VARIABLES = {
     "mean": ("time component", "the estimate: the ensemble mean"),
     "first_member": ("time component", "member 1"),
@@ -38,3 +40,13 @@ STEPS = {
     "sample_time": "sample_step",
     "row": "row_step",
 }
+
+DIAGNOSTIC = (
+    "diagnostic_"  # Before the name of a method's own number, among the recorder's columns.
+)
+# What a result has beyond those: from its labels, its scores and the built-in methods.
+LATER_NAMES = re.compile(
+    r"(analysis_)?date|observed_name|restart_.*|tuned_.*|setting|truth.*|(smoothed_)?rmse|crps|rank.*"
+    r"|(member_)?relative_error|(expected_)?innovation_.*|coverage|shell|.*_spectrum"
+    r"|effective_size|misfit"
+)

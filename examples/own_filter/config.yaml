@@ -1,0 +1,15 @@
+# One filter of your own, on two models.
+# From this folder: ../../run snakemake --cores 8 --snakefile ../../Snakefile
+filter: {name: "eakf.py:EAKF", half_width: 7, covariance_divisor: K-1}
+
+scenarios:
+  ring:
+    title: Lorenz '96
+    duration: 50
+    model: {name: lorenz96, dt: 0.05}
+    observations: {every: 1, noise: 1}
+    filter: {members: 10, multiplicative_inflation: 1.04}
+  flow:
+    title: The paper's flow, from 64 stations
+    observations: {operator: stations, stations: 8, noise: 0.1}
+    filter: {members: 16, half_width: 0.5, multiplicative_inflation: 1.15}
