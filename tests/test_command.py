@@ -202,7 +202,7 @@ def test_a_program_is_calibrated_like_a_function():
         ({"settings": {"rate": [1, 2]}}, {}, "rate must be one number"),
         ({"run": ["./a"]}, {"estimate": DRIVEN["estimate"]}, "rate does not reach the program"),
         ({}, {"estimate": {"fault": {"mean": 0, "std": 1}}}, "no real-valued setting"),
-        ({}, {"filter": {"name": "ekf"}}, "which a program does not give"),
+        ({}, {"filter": {"name": "ekf"}}, "derivative, so cannot take a program"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*does not reach")

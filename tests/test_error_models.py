@@ -147,7 +147,7 @@ def test_periods_follow_the_order_of_the_listed_components():
     [
         ({"errors": "lognormal", "transform": "log"}, "both errors = lognormal and transform"),
         ({"errors": "lognormal", "periods": [360]}, "periods.* logarithms"),
-        ({"errors": "lognormal", "time": "continuous"}, "errors = lognormal has no meaning"),
+        ({"errors": "lognormal", "time": "continuous"}, "errors = lognormal .* no meaning"),
         ({"errors": "lognormal"}, "H is not positive"),
         ({"periods": [360], "time": "continuous"}, "periods = .* has no meaning"),
         ({"periods": [360, 360]}, "periods has 2 entries: give 1"),

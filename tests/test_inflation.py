@@ -123,8 +123,8 @@ def test_enkf_n_equals_its_dense_formula(confidence, count):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"filter": {"rtps": 0.5, "lag": 2}}, "cannot smooth .* with rtps"),
-        ({"filter": {"rotate": True}, "observations": {"time": "continuous"}}, "no rotate in cont"),
+        ({"filter": {"rtps": 0.5, "lag": 2}}, "rtps = 0.5: it cannot smooth"),
+        ({"filter": {"rotate": True}, "observations": {"time": "continuous"}}, "rotate .* contin"),
         ({"filter": {"name": "ekf", "rtps": 0.5}}, "rtps: unknown key for ekf"),
         ({"filter": {"name": "enkf_n", "lag": 1}}, "lag: unknown key for enkf_n"),
     ],

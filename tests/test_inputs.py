@@ -130,9 +130,9 @@ def test_rows_beyond_the_run_may_have_gaps_and_those_before_it_still_hold():
         (DATA, {"inputs": {"rain": "z", "rein": "z"}}, "inputs.rein: neither the model nor h"),
         (DATA, {"inputs": 3}, "argument: column"),
         (DATA, {"estimate": {"rain": {"mean": 0, "std": 1}}}, "in estimate too"),
-        (DATA, {"filter": {"name": "3dvar", "climatology": 1}}, "climatology needs a free run"),
+        (DATA, {"filter": {"name": "3dvar", "climatology": 1}}, "climatology.* needs a free run"),
         (DATA, {"filter": {"adaptive_inflation": True}}, "set adaptive_thresholds"),
-        (DATA, settings("linear", {"name": Bucket}), "a class or a program gets one value"),
+        (DATA, settings("linear", {"name": Bucket}), "one value of each input"),
     ],
 )
 def test_what_has_no_meaning_is_refused(data, changes, words):

@@ -183,7 +183,7 @@ def test_beyond_its_share_the_run_stops_and_goes_on_from_its_checkpoint(tmp_path
         ({"max_failed": 1}, "max_failed = 1: it must be less than 1"),
         ({"max_failed": 0.1, "filter": {"name": "ekf"}}, "cannot redraw"),
         ({"max_failed": 0.1, "filter": {"name": "ienks"}}, "cannot redraw"),
-        ({"max_failed": 0.1, "filter": {"lag": 2}}, "no past for filter.lag"),
+        ({"max_failed": 0.1, "filter": {"lag": 2}}, "lag .* has no past"),
         ({"workers": 0}, "workers = 0"),
         ({"executor": 4}, "give a concurrent.futures.Executor"),
         ({"executor": ThreadPoolExecutor(), "workers": 2}, "keep one"),

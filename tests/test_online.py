@@ -222,7 +222,7 @@ def test_a_time_between_steps_is_warned_of_once():
         ({"history": 5, "filter": {"lag": "all"}}, "cannot bound"),
         ({"model": None}, "give initial.members or initial.centre"),
         ({"model": None, "initial": {"centre": [0]}, "filter": {"name": "ekf"}}, "needs a model"),
-        ({"model": None, "initial": {"centre": [0]}, "horizon": 1}, "horizon needs a model"),
+        ({"model": None, "initial": {"centre": [0]}, "horizon": 1}, "horizon = 1.0 needs a"),
     ],
 )
 def test_settings_without_a_meaning_here_are_refused(settings, words):

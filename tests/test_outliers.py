@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from records import FILTERS, measurements, settings_for
 
-from enkfpaper import EnkfError, OnlineFilter, assimilate
+from enkfpaper import EnkfError, OnlineFilter, assimilate, twin_experiment
 
 LEVEL = {
     "model": {"name": "linear", "transition": [[1]]},
@@ -79,4 +79,5 @@ def test_first_innovations_that_are_far_off_point_to_the_units(count):
 
 def test_continuous_time_refuses_it():
     with pytest.raises(EnkfError, match=r"outlier_threshold = 5.* continuous"):
-        level([20.0], outlier_threshold=5, time="continuous")
+        settings = {"outlier_threshold": 5, "time": "continuous"}
+        twin_experiment(model={"name": "lorenz63"}, observations=settings)
