@@ -1,5 +1,6 @@
 """Time several things in turns, so that a busy machine slows them all alike."""
 
+import gc
 import os
 import statistics
 import time
@@ -14,6 +15,7 @@ def median_seconds(calls, rounds, clock=time.perf_counter):
     times = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():
+            gc.collect()  # So that none pays for the garbage of the one before.
             began = clock()
             call()
             times[name].append(clock() - began)

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field, PositiveFloat
 
 from enkfpaper.base.arrays import row_mean
@@ -66,6 +67,13 @@ class PerturbedObservations(SequentialEnsemble):
         if settings.adaptive_inflation:
             self.adaptive = AdaptiveInflation(problem, settings.adaptive_thresholds)
             self.counts["adaptive_steps"] = 0
+        self.gain_with_likelihood = None
+        is_plain = not (self.adaptive or np.any(problem.inflation))
+        observations = problem.observation_model
+        if is_plain and not observations.continuous and observations.operator.size <= self.size:
+            from enkfpaper.filters.few_values import gain_with_likelihood  # It loads SciPy.
+
+            self.gain_with_likelihood = gain_with_likelihood
 
     def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
         innovations = self.stream("perturbations").standard_normal(predicted.members.shape)
@@ -81,6 +89,13 @@ class PerturbedObservations(SequentialEnsemble):
             more = self.adaptive.amount(prior, observation, innovations)
             self.counts["adaptive_steps"] += more > 0
             inflation = inflation + more
+        if self.gain_with_likelihood and (
+            found := self.gain_with_likelihood(prior, predicted, observation, innovations)
+        ):
+            members, left, likelihood = found
+            members += prior.members
+            moved = EnsembleTransform(left, predicted.root.T, self.divisor)
+            return Analysis(prior.with_members(members), moved, likelihood)
         gain, transform = gain_of(prior, predicted, observation, inflation), None
         if observation.continuous:
             members = continuous_increments(gain, innovations, self.scheme, self.counts)

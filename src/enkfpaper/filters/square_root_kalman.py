@@ -4,6 +4,7 @@ It only rotates square roots, and never subtracts covariances. So very precise d
 priors keep their digits. After each cycle the root has d rows; a forecast adds those of the noise.
 """
 
+import math
 from functools import lru_cache, partial
 
 import numpy as np
@@ -53,7 +54,7 @@ class SquareRootKalman(Sequential):
             return self.state
         if self.linear_steps is not None:
             jacobian, noise = self.linear_steps(int(step - self.step))
-            return Gaussian(mean @ jacobian, np.concatenate([root @ jacobian, noise]))
+            return Gaussian(mean.dot(jacobian), np.concatenate([root.dot(jacobian), noise]))
         noise, spread = self.noise_root[:0], self.state.spread
         dynamics, tally = self.problem.dynamics, self.tally(FORECAST)
         stride = 1 if len(self.noise_root) or dynamics.bounds else int(step - self.step)
@@ -83,22 +84,26 @@ class SquareRootKalman(Sequential):
 
         # A root of the joint covariance of y and u. Its triangle holds the root of the innovation's
         # covariance, the gain for the whitened innovation, and the root of the posterior.
-        joint = np.zeros((len(root) + count, count + len(prior.mean)))
-        joint[: len(root), :count], joint[: len(root), count:] = observed, root
-        joint[len(root) :, :count] = observation.variance**0.5 * identity(count)
+        (size, dimension), noise = root.shape, observation.variance**0.5
+        joint = np.zeros((size + count, count + dimension))
+        joint[:size, :count], joint[:size, count:] = observed, root
+        joint[size:].flat[:: count + dimension + 1] = noise  # Their diagonal.
         triangle = Triangle(joint)
         innovation = triangle.whitened(observation.values - predicted.mean)
-        mean = prior.mean + innovation @ triangle.root[:count, count:]
-        log_root = np.add.reduce(np.log(np.abs(triangle.root.diagonal()[:count])))
-        likelihood = log_density(observation, float(innovation @ innovation), -log_root)
+        mean = prior.mean + innovation.dot(triangle.root[:count, count:])
+        pivots = triangle.root.diagonal()[:count].tolist()
+        if 0 in pivots:  # Both the forecast's variance and the noise's have underflowed.
+            raise np.linalg.LinAlgError
+        log_root = sum([math.log(abs(pivot)) for pivot in pivots])
+        likelihood = log_density(observation, innovation.dot(innovation), -log_root)
 
-        root = np.ascontiguousarray(triangle.root[count:, count:])
+        root = triangle.root[count:, count:].copy()
         if root.size == 1:  # The determinants give it to every digit, where reflections may cancel.
-            shrinkage = np.prod(observation.variance**0.5 / triangle.root.diagonal()[:count])
-            root = np.copysign(prior.spread * shrinkage, root)
+            shrinkage = math.prod([noise / pivot for pivot in pivots])
+            root[0, 0] = math.copysign(math.hypot(*prior.root.flat) * shrinkage, root[0, 0])
         if derivative is not None:  # A is only in the gain. Joseph's form holds for any gain.
             gain = np.linalg.solve(triangle.root[:count, :count], triangle.root[:count, count:])
-            rows = [prior.root - predicted.root @ gain, observation.variance**0.5 * gain]
+            rows = [prior.root - predicted.root @ gain, noise * gain]
             root = Triangle(np.vstack(rows)).root
         return Analysis(Gaussian(mean, root), self._rotation(triangle, innovation), likelihood)
 

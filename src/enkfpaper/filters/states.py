@@ -170,7 +170,9 @@ class Gaussian(State):
     def moments(cls, states: Sequence[Self]) -> tuple[Array, Array]:
         if len(states) == 1 or len({state.root.shape for state in states}) > 1:
             return super().moments(states)
-        stack = Gaussian(np.array([s.mean for s in states]), np.array([s.root for s in states]))
+        shape = len(states), *states[0].root.shape  # Concatenating is quicker than stacking.
+        roots = np.concatenate([s.root for s in states]).reshape(shape)
+        stack = Gaussian(np.concatenate([s.members for s in states]), roots)
         return stack.mean, stack.variances
 
     @classmethod

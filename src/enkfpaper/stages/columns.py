@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 class Columns:
     def __init__(self) -> None:
         self.blocks: dict[str, list[NDArray[Any]]] = {}
-        self.lengths: dict[str, int] = {}
+        self.lengths: dict[str, int] = {}  # Replaced and never changed, so it serves as a mark.
 
     def extend(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         for name, block in arrays.items():
             self.blocks.setdefault(name, []).append(block)
-            self.lengths[name] = self.length(name) + len(block)
+            self.lengths = self.lengths | {name: self.length(name) + len(block)}
 
     def length(self, name: str) -> int:
         return self.lengths.get(name, 0)
@@ -27,14 +27,13 @@ class Columns:
 
     def keep_last(self, name: str, count: int) -> None:
         kept = np.concatenate(self.blocks[name])[-count:].copy()
-        self.blocks[name], self.lengths[name] = [kept], len(kept)
+        self.blocks[name], self.lengths = [kept], self.lengths | {name: len(kept)}
 
-    def mark(self) -> tuple[dict[str, int], dict[str, int]]:
-        return {name: len(blocks) for name, blocks in self.blocks.items()}, dict(self.lengths)
-
-    def rewind(self, mark: tuple[dict[str, int], dict[str, int]]) -> None:
-        counts, self.lengths = mark
-        for name in self.blocks.keys() - counts.keys():
-            del self.blocks[name]
-        for name, count in counts.items():
-            del self.blocks[name][count:]
+    def rewind(self, lengths: dict[str, int]) -> None:
+        if lengths is self.lengths:
+            return
+        for name, length in self.lengths.items():
+            excess = length - lengths.get(name, 0)
+            while excess:
+                excess -= len(self.blocks[name].pop())
+        self.blocks, self.lengths = {name: self.blocks[name] for name in lengths}, lengths

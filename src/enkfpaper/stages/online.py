@@ -110,13 +110,12 @@ class OnlineFilter:
         from enkfpaper.stages.online_input import as_rows, watched_for_markers
 
         self._take_back()
-        rows = as_rows(values, noise, self._scenario, self._names)
+        rows = as_rows(values, noise, self._time.given, self._scenario, self._names)
         self._extremes = watched_for_markers(rows, self._extremes, self._scenario)
-        self._stepper.update(
-            rows._replace(times=self._time.given), inputs_now(self._stepper, inputs)
-        )
-        self._time, self._lent = self._time._replace(is_fixed=True), None
-        self._has_unread_noise = False
+        self._stepper.update(rows, inputs_now(self._stepper, inputs))
+        if not self._time.is_fixed:
+            self._time = self._time._replace(is_fixed=True)
+        self._lent, self._has_unread_noise = None, False
 
     def forecast(self, time: Any, **inputs: Any) -> "xr.Dataset":
         """Forecast to a later time, and leave the filter and its random streams as they are.
@@ -202,7 +201,7 @@ class OnlineFilter:
     def members(self, members: "ArrayLike") -> None:
         from enkfpaper.stages.online_input import as_members
 
-        self._lent, count = None, len(self._stepper.method.state.members)
+        self._lent, count = None, len(self._stepper.state.members)
         self._stepper.assign(as_members(members, count, self._scenario))
         if self._has_unread_noise:
             warn(
@@ -231,13 +230,13 @@ class OnlineFilter:
 
     def _state(self) -> State:
         self._take_back()
-        return self._stepper.method.state
+        return self._stepper.state
 
     def _take_back(self) -> None:
         """Adopt any change that was made in place."""
         if (lent := self._lent) is None:
             return
-        if not np.array_equal(lent, self._layout.state(self._stepper.method.state.members)):
+        if not np.array_equal(lent, self._layout.state(self._stepper.state.members)):
             self.members = lent
             self._lent = lent
 

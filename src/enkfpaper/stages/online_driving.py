@@ -32,18 +32,20 @@ def _row(stepper: Stepper, given: Mapping[str, Any]) -> Array:
 
 
 def inputs_now(stepper: Stepper, given: Mapping[str, Any]) -> Inputs | None:
-    row, inputs, now = _row(stepper, given), stepper.dynamics.inputs, stepper.method.step
-    if inputs is None or not given:
-        return inputs
-    return inputs.with_row(now, row)
+    if not given:
+        return stepper.dynamics.inputs
+    row, inputs = _row(stepper, given), stepper.dynamics.inputs
+    assert inputs is not None  # Or `_row` has refused their names.
+    return inputs.with_row(stepper.method.step, row)
 
 
 def inputs_until(stepper: Stepper, step: Step, given: Mapping[str, Any]) -> Inputs | None:
-    row, inputs, now = _row(stepper, given), stepper.dynamics.inputs, stepper.method.step
+    inputs, now = stepper.dynamics.inputs, stepper.method.step
     if inputs is None:
-        return None
+        return inputs_now(stepper, given)
     if given:
-        inputs = inputs.with_row(now if inputs.interpolation == "previous" else step, row)
+        at = now if inputs.interpolation == "previous" else step
+        inputs = inputs.with_row(at, _row(stepper, given))
     if step == now:  # A further update would redo the analysis, perhaps from an earlier step.
         return inputs
     _check_needed(stepper, inputs, step)

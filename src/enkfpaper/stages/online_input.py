@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
@@ -79,16 +80,17 @@ def _outside_model(block: Mapping[str, Any], settings: Mapping[str, Any]) -> dic
     return {**block, "name": OutsideModel, "size": size}
 
 
-def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None) -> Rows:
+def as_rows(
+    values: Any, noise: Any, time: NDArray[Any], scenario: Scenario, names: list[str] | None
+) -> Rows:
     """One row, from values in the order of the settings, or by their `names`."""
     settings, order = scenario.observations, scenario.observation_model.order
     if not len(order):
         raise ConfigError("observations.operator is none, so there is nothing to update with")
     row = _in_order(values, "values", names, scenario)
-    markers = [marker for marker in settings.missing if not isinstance(marker, str)]
-    if markers:
+    if markers := [marker for marker in settings.missing if not isinstance(marker, str)]:
         row = np.where(np.isin(row, markers), np.nan, row)
-    if np.isinf(row).any():
+    if np.count_nonzero(np.isinf(row)):
         raise ConfigError(f"values = {brief(values)} has an infinity; use NaN for a missing value")
     if settings.takes_logarithms:
         if (row <= 0).any():
@@ -97,7 +99,7 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
     if noise is None:
         if settings.has_own_noise and not np.isnan(row).all():
             warn(f"{DEFAULT_NOISE_TAKEN}, or give noise=")
-        return Rows(row[None, order])
+        return Rows(row.take(order)[None], None, time)
     if settings.log_density is not None:
         raise ConfigError("noise has no meaning beside observations.log_density; leave it out")
     is_one = not hasattr(noise, "keys") and np.ndim(noise) == 0
@@ -105,21 +107,23 @@ def as_rows(values: Any, noise: Any, scenario: Scenario, names: list[str] | None
     if not (np.isnan(row) | ((stds > 0) & (stds < 1e100))).all():
         raise ConfigError(f"noise = {brief(noise)}: give each value a standard deviation above 0")
     variances = settings.variances_for(np.where(np.isnan(row), np.nan, stds), scenario.model.dt)
-    return Rows(row[None, order], variances[None, order])
+    return Rows(row[None, order], variances[None, order], time)
 
 
 def watched_for_markers(rows: Rows, extremes: Array, scenario: Scenario) -> Array:
     """Each sensor's (2, p) least and greatest value so far. A new one may be a marker of a gap."""
     values = scenario.observations.untransformed(rows.values[0])
-    is_new = ~((extremes[0] <= values) & (values <= extremes[1]) | np.isnan(values))
-    if not is_new.any():
-        return extremes
-    warn_of_markers(np.vstack([extremes, values])[:, is_new])
-    return np.array([np.fmin(extremes[0], values), np.fmax(extremes[1], values)])
+    widened = np.array([np.fmin(extremes[0], values), np.fmax(extremes[1], values)])
+    if widened.tobytes() != extremes.tobytes():
+        is_new = (widened != extremes).any(axis=0) & ~np.isnan(values)
+        warn_of_markers(np.vstack([extremes, values])[:, is_new])
+    return widened
 
 
 def _labelled(given: Any) -> dict[str, Any] | None:
     """One row's values by their labels, if it has labels of text."""
+    if isinstance(given, (float, list, np.ndarray)):
+        return None
     if isinstance(given, xr.DataArray) and given.squeeze().ndim == 1:
         given = given.squeeze().to_series()
     if isinstance(given, pd.DataFrame) and 1 in given.shape:

@@ -190,7 +190,7 @@ class Recorder:
 
     def mark(self) -> Any:
         lists = list(self.waiting), list(self.with_data)
-        return self.columns.mark(), lists, self.noise, self.used, self.has_spread
+        return self.columns.lengths, lists, self.noise, self.used, self.has_spread
 
     def rewind(self, mark: Any) -> None:
         columns, (self.waiting, self.with_data), self.noise, self.used, self.has_spread = mark

@@ -24,7 +24,7 @@ def _inflations(predictions: Sequence[Prediction]) -> Array | float:
 
 def of_posteriors(states: Sequence[State], layout: Layout, plotted: Indices) -> Arrays:
     means, variances = states[0].moments(states)
-    members = np.array([layout.state(state.members) for state in states])
+    members = np.ascontiguousarray(layout.state(np.array([state.members for state in states])))
     squares = np.einsum("tki,tki->tk", members, members).max(axis=1)
     return {
         "mean": layout.state(means),

@@ -17,6 +17,7 @@ from enkfpaper.base.restart import with_restart
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import FORECAST, Cycle, Mark
 from enkfpaper.filters.screening import Stop
+from enkfpaper.filters.states import State
 from enkfpaper.models.dynamics import Step
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.outside import OutsideDynamics, OutsideModel
@@ -50,9 +51,15 @@ class Stepper:
         self.driver = Driver(scenario, problem, earlier, None, history)
         self.method = self.driver.method
         self.open: tuple[Mark, Cycle] | None = None  # With the method as it was at the prior.
-        if not self.driver.is_analysed:
-            with computing():
+        # Whether the method stands at the prior. Data usually follow, so no analysis is made yet.
+        self.is_at_prior = not self.driver.is_analysed
+
+    @property
+    def state(self) -> State:
+        if self.is_at_prior:
+            with self._undone_on_failure():
                 self._analyse(None)
+        return self.method.state
 
     @property
     def log_likelihood(self) -> float:
@@ -74,13 +81,15 @@ class Stepper:
                 for _ in self.driver.run(map(Stop, between)):
                     pass
             self.method.forecast(step)
-            self._analyse(None)
+            self.is_at_prior = True
         self.driver.recorder.forget_the_oldest()
 
     def update(self, rows: Rows, inputs: Inputs | None) -> None:
         with self._undone_on_failure():
             self.dynamics.inputs = inputs
-            if self.open is not None:
+            if self.is_at_prior:
+                self._analyse(rows)
+            elif self.open is not None:
                 prior, cycle = self.open
                 self.method.rewind(prior)
                 self._analyse(self._joined(cycle.stop.rows, rows))
@@ -117,6 +126,8 @@ class Stepper:
 
     def result(self) -> xr.Dataset:
         with self._undone():
+            if self.is_at_prior:
+                self._analyse(None)
             if self.open is not None and not self._analysed():  # Its data may be still to come.
                 now = self.method.mark()
                 self.method.rewind(self.open[0])
@@ -151,15 +162,18 @@ class Stepper:
         observation = None if rows is None else observations.observation(rows)
         prior = self.method.mark()
         self.open = prior, self.method.analyse(Stop(step, observation, rows, is_recorded))
+        self.is_at_prior = False
 
     def _close_with(self, inputs: Inputs | None) -> None:
         """The records of an analysis need the inputs that its h had."""
-        if self._analysed() and self.scenario.sensor_arguments.inputs:
+        if inputs is not None and self._analysed() and self.scenario.sensor_arguments.inputs:
             self._close()
         self.dynamics.inputs = inputs
         self._close()
 
     def _close(self, is_last: bool = False) -> None:
+        if self.is_at_prior:
+            self._analyse(None)
         if self.open is not None:
             cycle, self.open = self.open[1], None
             if is_last:
@@ -187,7 +201,7 @@ class Stepper:
 
     @contextmanager
     def _undone_on_failure(self, always: bool = False) -> Iterator[None]:
-        mark, opened, inputs = self.driver.mark(), self.open, self.dynamics.inputs
+        mark, before = self.driver.mark(), (self.open, self.is_at_prior, self.dynamics.inputs)
         try:
             with computing():
                 yield
@@ -200,7 +214,7 @@ class Stepper:
         finally:
             if always:
                 self.driver.rewind(mark)
-                self.open, self.dynamics.inputs = opened, inputs
+                self.open, self.is_at_prior, self.dynamics.inputs = before
 
     def _undone(self) -> Any:
         return self._undone_on_failure(always=True)
