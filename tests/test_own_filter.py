@@ -217,3 +217,52 @@ def test_with_one_it_tracks_lorenz96_as_the_letkf_does():
         for name in (EAKF, "letkf")
     )
     assert 0.9 < serial["rmse"][100:].mean() / local["rmse"][100:].mean() < 1.1
+
+
+@pytest.mark.parametrize(
+    ("positions", "message"),
+    [
+        (lambda t, dt=1: drifting(t * dt), "not the scenario's dt"),
+        (lambda t: np.ma.masked_equal([1, -999, 2], -999), "only a sensor without a value"),
+        (lambda t: pd.Series([1, 2, 3], index=list("cab")), "has labels"),
+        (lambda t: xr.DataArray([1, 2, 3], {"sensor": list("cab")}), "has labels"),
+    ],
+)
+def test_positions_that_would_be_misread_are_refused(positions, message):
+    settings = moving_sensors({"name": "letkf", "half_width": 1})
+    settings["observations"]["positions"] = positions
+    with pytest.raises(EnkfError, match=message):
+        OnlineFilter(**settings).update([1, 1, 1])
+
+
+def test_a_sensor_beyond_every_taper_is_warned_of():
+    settings = moving_sensors({"name": EAKF, "half_width": 0.2})
+    with pytest.warns(UserWarning, match=r"1 of the 2 .* \[0.5\], reach no point"):
+        OnlineFilter(**settings).update([1, 1, np.nan])
+
+
+def test_keywords_reach_a_base_that_names_them():
+    class Wrapping(RunningMean):
+        def analyse(self, ensemble, observation, rng, **keywords):
+            return super().analyse(ensemble, observation, rng, **keywords)
+
+    assert assimilate(DATA, **WALK, filter=Wrapping)["mean"][-1].item() == pytest.approx(3)
+
+
+def test_a_helper_called_inflate_does_not_drop_the_inflation_in_silence():
+    class Helped(RunningMean):
+        def inflate(self, ensemble):
+            return 1.1 * ensemble
+
+    with pytest.warns(UserWarning, match="Helped.inflate, which ignores"):
+        OnlineFilter(**WALK, filter=Helped(multiplicative_inflation=1.2))
+
+
+def test_state_outside_the_memory_is_warned_of_with_moving_sensors_too():
+    class Counting(EnsembleFilter):
+        def analyse(self, ensemble, observation, rng):
+            self._calls = getattr(self, "_calls", 0) + 1
+            return ensemble + self._calls
+
+    with pytest.warns(UserWarning, match="only in an argument `memory`"):
+        OnlineFilter(**moving_sensors({"name": Counting}))

@@ -155,7 +155,8 @@ class Settings(BaseModel, metaclass=_Forgiving):
         except ValidationError:
             raise ConfigError(
                 f"{type(self).__name__}.{name} cannot be assigned, as settings never change; use a "
-                "local variable, or give the value when you make the object"
+                "local variable (in a filter, the argument memory), or give the value when you "
+                "make the object"
             ) from None
 
     @classmethod

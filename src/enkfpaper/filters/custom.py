@@ -253,6 +253,17 @@ class UsersState(Ensemble):
         return Ensemble(self.array, self.divisor).arrays()
 
 
+def _further_arguments(owner: EnsembleFilter) -> set[str]:
+    """Those of `analyse` after `rng`, and of any base to which it may hand on `**keywords`."""
+    names: set[str] = set()
+    for base in (base for base in type(owner).__mro__ if "analyse" in vars(base)):
+        parameters = inspect.signature(vars(base)["analyse"].__get__(owner)).parameters
+        names.update(list(parameters)[3:])
+        if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            break
+    return names
+
+
 class UsersMethod(SequentialEnsemble):
     state: UsersState
 
@@ -263,7 +274,7 @@ class UsersMethod(SequentialEnsemble):
         self.space, self.name = Space(problem), type(owner).__name__
         self.memory: memories.Memory = {}
         self.diagnostics = {}
-        self.asked = list(inspect.signature(owner.analyse).parameters)[3:]
+        self.asked = _further_arguments(owner)
 
     def _model(self, failures: Failures | None = None) -> ModelAt:
         rng, tally = self.stream("model noise"), self.tally(FORECAST)

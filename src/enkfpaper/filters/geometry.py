@@ -6,6 +6,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, computed_once
 from enkfpaper.base.errors import ConfigError, brief
+from enkfpaper.base.progress import warn
 from enkfpaper.filters.problem import Problem
 from enkfpaper.models.dynamics import Step
 from enkfpaper.models.local_domains import LocalDomains
@@ -30,6 +31,7 @@ class Space:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.operator = problem, problem.observation_model.operator
         self.tapers: dict[tuple[bool, float], csr_array] = {}  # Of sensors that stay.
+        self.has_warned = False
 
     @computed_once
     def domains(self) -> LocalDomains:
@@ -52,6 +54,18 @@ class Space:
         assert self.operator.track is not None
         time = float(step * self.problem.dynamics.dt)
         return self._checked(self.operator.track.at(time, observation.columns))
+
+    def warn_of_unreached(self, positions: Array, reach: Array, half_width: float) -> None:
+        """Once in a run. `reach` is the (p,) sum of each value's weights on the model's points."""
+        if self.has_warned or not len(lost := np.flatnonzero(reach == 0)):
+            return
+        self.has_warned = True
+        warn(
+            f"{len(lost):,} of the {len(positions):,} observed values, the first at "
+            f"{brief(positions[lost[0]].tolist())}, reach no point of the model within twice "
+            f"half_width = {half_width:g}, and so have no effect; check the units of the "
+            "positions, and give the model periods if its space wraps round"
+        )
 
     def _checked(self, positions: Array | None) -> Array:
         if positions is None or positions.shape[1] != self.domains.positions.shape[1]:
@@ -122,6 +136,8 @@ class Geometry:
         pairs = trees[0].sparse_distance_matrix(trees[1], 2 * half_width, output_type="ndarray")
         entries = gaspari_cohn(pairs["v"] / half_width), (pairs["i"], pairs["j"])
         taper = sparse.csr_array(entries, shape=(len(observed), len(others)))
+        if not is_mutual:
+            self._space.warn_of_unreached(observed, taper.sum(axis=1), half_width)
         if is_mutual or not self._layout.priors:
             return taper
         everywhere = sparse.csr_array(np.ones((len(observed), len(self._layout.priors))))

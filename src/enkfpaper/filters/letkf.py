@@ -7,12 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.errors import brief
 from enkfpaper.base.features import (
     ENSEMBLE_KALMAN,
     Feature,
 )
-from enkfpaper.base.progress import warn
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
 from enkfpaper.filters.geometry import Space
@@ -57,7 +55,6 @@ class LocalSquareRoot(SequentialEnsemble):
     def __init__(self, settings: LETKF, problem: Problem) -> None:
         super().__init__(settings, problem)
         self.space, self.half_width = Space(problem), settings.half_width
-        self.has_warned = False
         # Sensors that stay are localised once, and their gaps then get no weight.
         self.fixed: tuple[Localisation, LocalLikelihood] | None = None
         if problem.observation_model.operator.size:
@@ -68,14 +65,7 @@ class LocalSquareRoot(SequentialEnsemble):
 
     def _localised(self, positions: Array) -> tuple[Localisation, LocalLikelihood]:
         localisation = Localisation(self.space, positions, self.half_width)
-        if not self.has_warned and len(lost := localisation.out_of_reach()):
-            self.has_warned = True
-            warn(
-                f"{len(lost):,} of the {len(positions):,} observed values, the first at "
-                f"{brief(positions[lost[0]].tolist())}, reach no point of the model within twice "
-                f"half_width = {self.half_width:g}, and so have no effect; check the units of the "
-                "positions, and give the model periods if its space wraps round"
-            )
+        self.space.warn_of_unreached(positions, localisation.reach(), self.half_width)
         return localisation, LocalLikelihood(positions, self.space.domains.periods, self.half_width)
 
     def _loaded(self, observed: Array, positions: Array | None = None) -> "LocalTransform":

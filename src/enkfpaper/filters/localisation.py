@@ -29,10 +29,10 @@ class Localisation:
         self.columns, self.weights = _neighbours(self.domains, positions, half_width)
         self.layout, self.threads = space.problem.dynamics.layout, space.problem.dynamics.threads
 
-    def out_of_reach(self) -> Indices:
-        """The values that bear on no domain."""
-        reach = np.bincount(self.columns.ravel(), self.weights.ravel(), len(self.positions))
-        return np.flatnonzero(reach == 0)
+    def reach(self) -> Array:
+        """The (p,) sum of each value's weights."""
+        sums = np.bincount(self.columns.ravel(), self.weights.ravel(), len(self.positions))
+        return sums.astype(np.float64)
 
     def increments(
         self, local: Callable[[Array, Array, Array], Array], anomalies: Array, observed: Array

@@ -106,7 +106,7 @@ class Observations(FunctionSettings):
         is_placed = self.positions is not None and self.kind in ("matrix", "function")
         if is_placed and (callable(self.positions) or user_file(self.positions)):
             with within(f"observations.positions = {function_name(self.positions)}: "):
-                operator.track = Track(loaded(self.positions), operator.size)
+                operator.track = Track(loaded(self.positions), operator.size, given)
         elif is_placed:
             with within("observations "):
                 operator.positions = as_positions(self.positions, operator.size, "positions")

@@ -1,25 +1,43 @@
 """Sensors that move: `observations.positions` as a function of the time."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import ConfigError, brief, explain
+from enkfpaper.observing.sensor_arguments import Surroundings
 
 
-class Track(NamedTuple):
-    function: Callable[[float], Any]
-    size: int  # Of the operator's values.
+def _labels(table: Any) -> Iterable[Any]:
+    """Of the rows of a pandas or xarray object."""
+    if hasattr(table, "dims"):
+        return table.indexes.get(table.dims[0], ()) if table.dims else ()
+    return table.index if hasattr(table, "iloc") else ()
+
+
+class Track:
+    def __init__(self, function: Callable[[float], Any], size: int, given: Surroundings) -> None:
+        """`size` is the number of the operator's values."""
+        self.function, self.size = function, size
+        known = {*given.inputs, *given.priors, *given.model.named_values()}
+        for name in known.intersection(list(inspect.signature(function).parameters)[1:]):
+            raise ConfigError(
+                f"it gets t alone, and not the scenario's {name}; remove or rename that"
+            )
 
     def at(self, time: float, present: Indices | slice) -> Array:
         """The (p, k) positions of the values that are there. The others may be NaN."""
         where = f"observations.positions at t = {time:g}"
         try:
-            positions = np.array(self.function(time), dtype=np.float64, ndmin=1)
+            returned = self.function(time)
+            positions = np.atleast_1d(np.ma.filled(np.ma.asarray(returned, np.float64), np.nan))
         except Exception as error:
             raise ConfigError(f"{where} {explain(error)}; write it as positions(t)") from error
+        if any(isinstance(label, str) for label in _labels(returned)):
+            raise ConfigError(f"{where} has labels; return an array, in the order of H's values")
         if positions.ndim > 2 or len(positions) != self.size:
             raise ConfigError(
                 f"{where} has the shape {positions.shape}: return {self.size} numbers, or "
