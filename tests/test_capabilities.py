@@ -20,6 +20,7 @@ from enkfpaper import EnkfError, OnlineFilter, assimilate, twin_experiment
 from enkfpaper.base.features import Feature
 from enkfpaper.config.support import USES
 from enkfpaper.filters import FILTERS
+from enkfpaper.observing.settings import Observations
 
 EAKF = runpy.run_path(ROOT / "examples/own_filter/eakf.py")["EAKF"]
 METHODS = {**FILTERS.built_in, "users": EAKF}
@@ -344,3 +345,29 @@ def test_a_feature_is_refused_by_name_or_has_its_effect(name, feature):
     is_early = feature == Feature.MOVED_MEMBERS and Feature.STEPPING not in run.kind.capabilities
     with pytest.raises(EnkfError, match="OnlineFilter" if is_early else re.escape(use.name)):
         trial(run)
+
+
+def test_a_setting_that_does_not_declare_otherwise_is_fixed_on_resuming():
+    fixed = {key for kind in METHODS.values() for key in kind.fixed_on_resuming()}
+    resumable = fixed - {"iterations", "square_root"}  # ES-MDA does not resume.
+    assert resumable == {"members", "covariance_divisor", "lag", "climatology", "window", "rotate"}
+    assert set(Observations.fixed_on_resuming()) == {
+        "time",
+        "operator",
+        "components",
+        "transform",
+        "errors",
+        "log_density",
+    }
+
+
+@pytest.mark.parametrize("lag", [2, "all"])
+def test_a_localisation_may_change_unless_saved_analyses_are_replayed_with_it(lag):
+    run = Method("letkf")
+    initial = {"resume": run(VALUES[:1], filter={"lag": lag})}
+    changed = {"initial": initial, "filter": {"lag": lag, "half_width": 0.4}}
+    if lag == "all":
+        with pytest.raises(EnkfError, match=r"filter\.half_width is 0\.4"):
+            run(**changed)
+    else:
+        assert run(**changed)["time"][-1] == 3

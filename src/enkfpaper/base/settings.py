@@ -108,6 +108,8 @@ class Settings(BaseModel, metaclass=_Forgiving):
         defer_build=True,
         arbitrary_types_allowed=True,
     )
+    # The settings of a class that may differ from those of a run that is resumed.
+    _may_change: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, /, **values: Any) -> None:
         refuse_unknown_keys(values, type(self).model_fields)
@@ -165,6 +167,14 @@ class Settings(BaseModel, metaclass=_Forgiving):
         users = [base for base in cls.__mro__ if not base.__module__.startswith("enkfpaper.")]
         own = {key for base in users for key in (*inspect.get_annotations(base), *vars(base))}
         return own.intersection(getattr(cls, "replaceable", ()))
+
+    @classmethod
+    def fixed_on_resuming(cls) -> list[str]:
+        """All that do not declare otherwise. Those of a user's class are the user's concern."""
+        bases = [base for base in cls.__mro__ if issubclass(base, Settings)]
+        ours = [base for base in bases if base.__module__.startswith("enkfpaper.")]
+        free = {key for base in ours for key in vars(base).get("_may_change", ())}
+        return [key for key in ours[0].model_fields if key not in free]
 
     def dump(self, whole: bool = False) -> dict[str, Any]:
         """The settings as plain values, from which the constructor rebuilds them."""

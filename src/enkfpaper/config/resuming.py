@@ -1,6 +1,6 @@
 """Refuse the settings that do not fit the run that is to be resumed.
 
-Noises, inflations, a model's constants and what is recorded may all change from run to run.
+Each filter and the block `observations` declare which of theirs may change.
 """
 
 from collections.abc import Iterator
@@ -19,10 +19,6 @@ from enkfpaper.config.scenario import Scenario
 if TYPE_CHECKING:
     import xarray as xr
 
-FIXED = {
-    "filter": ("members", "covariance_divisor", "lag", "climatology", "window", "rotate"),
-    "observations": ("time", "components", "transform", "errors"),
-}
 OF_THE_TRUTH = ("centre", "truth_std", "spin_up")
 
 
@@ -31,12 +27,13 @@ def initial_digests(initial: Initial) -> dict[str, str]:
     return {key: digest(value) for key, value in initial.dump(True).items() if key != "resume"}
 
 
-def _short(name: str) -> str:
+def _short(value: Any) -> Any:
     """A user's code has the same name from Python and from the workflow."""
-    return name.rpartition(":")[2]
+    return value.rpartition(":")[2] if isinstance(value, str) else value
 
 
-def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
+def _fixed(settings: Tree, scenario: Scenario) -> Iterator[tuple[str, Any]]:
+    """Among `settings`, those that the scenario cannot change."""
     model, observations = settings["model"], settings["observations"]
     yield "model.name", _short(model["name"])
     yield "model.dt", model["dt"]
@@ -45,17 +42,16 @@ def _fixed(settings: Tree, has_truth: bool) -> Iterator[tuple[str, Any]]:
     yield "estimate", list(settings.get("estimate", {}).items())
     yield "inputs", list(settings.get("inputs") or ())
     yield "seed", settings["seed"]
-    yield "observations.operator", _short(observations["operator"])
-    yield "observations.log_density", _short(observations.get("log_density") or "") or None
+    for path in (
+        *(f"filter.{key}" for key in scenario.filter.fixed_on_resuming()),
+        *(f"observations.{key}" for key in scenario.observations.fixed_on_resuming()),
+        *scenario.filter.replayed_settings(),
+    ):
+        block, key = path.split(".")
+        yield path, _short(settings[block].get(key))
     if observations["operator"] in ("low", "high"):
         yield "observations.radius", observations["radius"]
-    for block, keys in FIXED.items():
-        yield from ((f"{block}.{key}", settings[block].get(key)) for key in keys)
-    if settings["filter"].get("lag") == "all":  # The saved analyses are applied to the past anew.
-        yield "filter.half_width", settings["filter"].get("half_width")
-        yield "observations.positions", observations.get("positions")
-        yield from ((f"model.{key}", model.get(key)) for key in ("positions", "periods"))
-    if has_truth:  # It is simulated again from time 0, and must be the same.
+    if scenario.has_truth:  # It is simulated again from time 0, and must be the same.
         yield "observations.file", observations["file"]
         yield "model_noise", settings.get("model_noise", 0)
         yield from ((key, settings.get(key)) for key in ("model_covariance", "bounds"))
@@ -68,8 +64,8 @@ def check_resume(scenario: Scenario) -> None:
         return
     with opened(scenario.initial.resume) as run:
         notes = restart_of(run).notes
-        then = dict(_fixed(settings_of(run), scenario.has_truth))
-        now = dict(_fixed(scenario.settings(), scenario.has_truth))
+        then = dict(_fixed(settings_of(run), scenario))
+        now = dict(_fixed(scenario.settings(), scenario))
         sizes = {
             "the model's size": (run.sizes["component"], scenario.model.dimension),
             "the number of values in observations.operator": (

@@ -30,6 +30,7 @@ SCHEME: Any = Field(
 
 
 class Filter(Settings):
+    _may_change: ClassVar[tuple[str, ...]] = ("additive_inflation", "multiplicative_inflation")
     capabilities: ClassVar[Feature]
     # For the table from which users choose.
     assumption: ClassVar[str] = ""
@@ -76,6 +77,10 @@ class Filter(Settings):
         """Over how many analyses later data correct an estimate."""
         return self.setting(Feature.LAG)
 
+    def replayed_settings(self) -> tuple[str, ...]:
+        """Those with which it replays saved analyses, so that a resumed run must keep them."""
+        return ()
+
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem that lacks something which this method needs."""
 
@@ -102,6 +107,8 @@ class EnsembleSettings(Filter):
 
 
 class KalmanEnsembleSettings(EnsembleSettings):
+    _may_change: ClassVar[tuple[str, ...]] = ("rtps",)
+
     rtps: float = optional(
         0, "After each analysis, relax the spread by this share towards the prior's.", ge=0, le=2
     )

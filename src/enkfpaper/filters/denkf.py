@@ -19,6 +19,7 @@ from enkfpaper.observing.observation import Observation
 class DEnKF(KalmanEnsembleSettings):
     """The deterministic EnKF: the mean gets the Kalman gain, the anomalies half of it."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("inflation_radius",)
     capabilities: ClassVar = (
         ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE | Feature.LAG | Feature.ADDITIVE_INFLATION
     )

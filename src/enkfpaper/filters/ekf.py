@@ -15,6 +15,7 @@ from enkfpaper.filters.problem import Problem
 class ExtendedKalman(Filter):
     """The extended Kalman filter, linearised by finite differences. It holds d × d numbers."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("inflation_radius",)
     capabilities: ClassVar = (
         ANY_METHOD
         | SEQUENTIAL

@@ -32,6 +32,13 @@ from enkfpaper.observing.observation import Observation
 class EnKF(KalmanEnsembleSettings):
     """The perturbed-observation ensemble Kalman filter of Sections 3 and 5."""
 
+    _may_change: ClassVar[tuple[str, ...]] = (
+        "scheme",
+        "adaptive_inflation",
+        "adaptive_thresholds",
+        "inflation_radius",
+        "centred_perturbations",
+    )
     capabilities: ClassVar = (
         ENSEMBLE_KALMAN
         | Feature.CORRELATED_NOISE

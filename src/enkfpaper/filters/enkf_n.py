@@ -27,6 +27,7 @@ WIDEST = 100  # Its range. The inflation is then e^50.
 class FiniteSize(KalmanEnsembleSettings):
     """The finite-size filter: an ETKF that infers its own inflation from each innovation."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("confidence",)
     capabilities: ClassVar = ENSEMBLE_KALMAN | Feature.CORRELATED_NOISE
     assumption: ClassVar = "Gaussian errors, and that sampling error is all that needs inflation"
     expense: ClassVar = "K model runs"

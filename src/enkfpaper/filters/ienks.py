@@ -35,6 +35,7 @@ TOLERANCE = 1e-4  # Of a step, in the prior's standard deviations.
 class IterativeSmoother(KalmanEnsembleSettings):
     """The iterative smoother: it reruns the model from `window` analyses ago, until that fits."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("iterations",)
     capabilities: ClassVar = (
         ANY_METHOD | SEQUENTIAL | ENSEMBLE | RESHAPING | Feature.CORRELATED_NOISE
     )

@@ -29,6 +29,7 @@ from enkfpaper.observing.observation import Observation
 class LETKF(KalmanEnsembleSettings):
     """The ETKF at each place by itself, with the observations weighted down by their distance."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("half_width",)
     capabilities: ClassVar = ENSEMBLE_KALMAN | Feature.LAG
     assumption: ClassVar = "Gaussian errors, which are unrelated far apart"
     expense: ClassVar = "K model runs, and an analysis for each grid point"
@@ -42,6 +43,15 @@ class LETKF(KalmanEnsembleSettings):
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
         _ = Space(problem).fixed_positions
+
+    def replayed_settings(self) -> tuple[str, ...]:
+        places = (
+            "model.positions",
+            "model.periods",
+            "observations.positions",
+            "observations.stations",
+        )
+        return ("filter.half_width", *places) if self.lag == "all" else ()
 
     def method_for(self, problem: Problem) -> "LocalSquareRoot":
         return LocalSquareRoot(self, problem)

@@ -32,6 +32,8 @@ DEGENERATE = 1e-10  # If all but this much weight is on one particle, it has no 
 class Particle(EnsembleSettings):
     """The bootstrap particle filter: it weights its members, and never moves them to the data."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("resample_below", "jitter")
+
     # It needs the model, as resampling would reorder members that the user holds.
     capabilities: ClassVar = (
         ANY_METHOD

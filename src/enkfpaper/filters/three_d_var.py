@@ -26,6 +26,7 @@ from enkfpaper.observing.observation import Observation
 class ThreeDVar(Filter):
     """3DVAR with B = A + climatology × the model's covariance."""
 
+    _may_change: ClassVar[tuple[str, ...]] = ("scheme", "inflation_radius")
     capabilities: ClassVar = (
         ANY_METHOD
         | SEQUENTIAL

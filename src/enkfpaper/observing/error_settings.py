@@ -1,6 +1,6 @@
 """The keys of the block `observations` that say what kind of errors the values have."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -12,6 +12,8 @@ from enkfpaper.observing.data.settings import DataSettings
 
 
 class ErrorSettings(DataSettings):
+    _may_change: ClassVar[tuple[str, ...]] = ("periods", "outlier_threshold")
+
     errors: Literal["normal", "lognormal"] = optional(
         "normal", "`lognormal` compares log y with log H u, so that `noise` is relative."
     )

@@ -1,7 +1,7 @@
 """The keys of the block `observations` that declare what a user's h and noise are like."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainSerializer, PlainValidator
 
@@ -46,6 +46,8 @@ def loaded(value: Any) -> Callable[..., Any]:
 
 
 class FunctionSettings(ErrorSettings):
+    _may_change: ClassVar[tuple[str, ...]] = ("vectorized", "compile", "linear", "jacobian")
+
     vectorized: bool = optional(False, f"For your h. {VECTORIZED}")
     compile: bool | None = optional(None, f"For your h. {COMPILE}")
     linear: bool = optional(False, "Declares that your h is linear in y, apart from an offset.")

@@ -1,7 +1,7 @@
 """The block `observations`, and the observation model that it describes."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PlainSerializer, PlainValidator
@@ -34,6 +34,16 @@ def _operator(value: Any) -> Any:
 
 class Observations(FunctionSettings):
     """What is observed, when, and how well."""
+
+    _may_change: ClassVar[tuple[str, ...]] = (
+        "every",
+        "radius",
+        "matrix",
+        "stations",
+        "positions",
+        "noise",
+        "covariance",
+    )
 
     time: Literal["discrete", "continuous"] = Field(
         default="discrete", description="`continuous` observes dz / dt at every step."

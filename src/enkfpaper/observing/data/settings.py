@@ -1,7 +1,7 @@
 """The keys of the block `observations` that say how to read a user's data."""
 
 import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
@@ -42,6 +42,21 @@ Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 
 
 class DataSettings(Settings):
+    _may_change: ClassVar[tuple[str, ...]] = (
+        "file",
+        "variable",
+        "columns",
+        "noise_columns",
+        "missing",
+        "decimal",
+        "time_column",
+        "sensor_column",
+        "read_options",
+        "time_origin",
+        "time_unit",
+        "date_format",
+    )
+
     file: Annotated[Any, PlainValidator(_source)] | None = Field(
         default=None, description="Your own data, in CSV, .xlsx or netCDF. There is then no truth."
     )
