@@ -76,6 +76,14 @@ def test_the_users_model_and_filter(example):
         assert (planned["truth"], planned["filter_run"]) == rerun
 
 
+@pytest.mark.slow
+def test_one_filter_of_the_users_tracks_lorenz96_and_the_flow(example):
+    folder = example("own_filter")
+    scores = [f"results/scores/{name}.nc" for name in ("ring", "flow")]
+    folder.run(*scores)
+    assert max(late_error(folder / path) for path in scores) < 0.1
+
+
 def test_the_users_observations(example):
     folder = example("own_observations")
     with chdir(folder.folder):
