@@ -10,9 +10,8 @@ from scipy.linalg import expm, solve_continuous_are
 from enkfpaper import EnkfError, Linear, NavierStokes, Observation, twin_experiment
 from enkfpaper.config.consistency import resolve
 from enkfpaper.filters import FILTERS
-from enkfpaper.filters.gain import Gain
+from enkfpaper.filters.gain import STIFF, Gain, reaches
 from enkfpaper.filters.states import Gaussian
-from enkfpaper.filters.stiffness import STIFF, reaches
 from enkfpaper.observing.sensor_arguments import Surroundings
 from enkfpaper.observing.settings import Observations
 

@@ -15,9 +15,8 @@ from scipy.integrate import solve_ivp
 
 from enkfpaper import EnkfError, EnsembleFilter, NavierStokes, twin_experiment
 from enkfpaper.config.consistency import resolve
-from enkfpaper.filters.gain import gain_of
+from enkfpaper.filters.gain import STIFF, gain_of
 from enkfpaper.filters.states import Ensemble, Gaussian
-from enkfpaper.filters.stiffness import STIFF
 from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.truth import simulate_truth

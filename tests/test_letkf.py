@@ -17,7 +17,7 @@ from scipy.stats import multivariate_normal
 from enkfpaper import EnkfError, Lorenz96, NavierStokes, OnlineFilter, assimilate, twin_experiment
 from enkfpaper.config.consistency import resolve
 from enkfpaper.filters.geometry import gaspari_cohn
-from enkfpaper.filters.inverse_root import inverse_root
+from enkfpaper.filters.letkf import inverse_root
 from enkfpaper.observing.observation_model import Rows
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter

@@ -15,9 +15,9 @@ from enkfpaper.base import progress
 from enkfpaper.config.consistency import resolve
 from enkfpaper.paper.figures import FIGURES
 from enkfpaper.stages.checkpoint import Checkpoint, checkpoint_of
-from enkfpaper.stages.ensemble_scores import crps
 from enkfpaper.stages.observations import observe
 from enkfpaper.stages.run import run_filter
+from enkfpaper.stages.scores import crps
 from enkfpaper.stages.truth import simulate_truth
 
 STILL = Linear(matrix=np.zeros((60, 60)).tolist(), dt=0.1)

@@ -3,26 +3,33 @@
 import copy
 import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from enkfpaper.base.errors import ConfigError, within
+from enkfpaper.base.arrays import stream
+from enkfpaper.base.errors import ConfigError, brief, suggest, within
+from enkfpaper.base.progress import warn
+from enkfpaper.base.registry import changed
 from enkfpaper.config.cost import run_cost, truth_cost
 from enkfpaper.config.doubts import warn_of_doubts
-from enkfpaper.config.driving import check_inputs, for_trials, is_driven, try_driven
-from enkfpaper.config.members import check_members
 from enkfpaper.config.scenario import Built, Scenario
 from enkfpaper.config.support import check_support
 from enkfpaper.config.tuning import tunables
 from enkfpaper.filters import FILTERS
+from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.probe import probe_filter
+from enkfpaper.models.base import Model
 from enkfpaper.models.coarse_noise import warn_of_coarse_noise
+from enkfpaper.models.command.command_line import placeholders
 from enkfpaper.models.command.model import Command
 from enkfpaper.models.dynamics import is_called_for_each_member
+from enkfpaper.models.each_member import Failures
 from enkfpaper.models.function import FunctionModel, is_random, option
-from enkfpaper.models.parameters import check_priors
-from enkfpaper.models.probe import check_dimension, probe_model
+from enkfpaper.models.parameters import check_priors, real_settings
+from enkfpaper.models.probe import check_dimension, probe_model, warn_if_members_mix
 from enkfpaper.models.randomness import RNG
 
 MAX_MEMBERS = 100_000
@@ -157,3 +164,88 @@ def _check_size(scenario: Scenario) -> None:
             f"{steps:.0f} steps, {members} members and dimension {dimension}: {memory}, and the "
             f"limit is {MAX_GIGABYTES} GB; lower the duration, the members or the model's size"
         )
+
+
+def check_inputs(scenario: Scenario) -> None:
+    if not scenario.inputs:
+        return
+    if scenario.has_truth:
+        raise ConfigError(
+            "inputs are columns of observations.file, and there is none; set it, or let the model "
+            "work them out from t"
+        )
+    model = scenario.forecast_model
+    of_model = real_settings(model)
+    for name in scenario.inputs:
+        if name in scenario.estimate:
+            raise ConfigError(f"inputs.{name}: it is in estimate too; keep one")
+        if name not in (*of_model, *scenario.sensor_arguments.inputs):
+            fix = suggest(name, of_model) if of_model else "add one of that name"
+            raise ConfigError(f"inputs.{name}: neither the model nor h has such an argument; {fix}")
+    for name in (name for name in scenario.inputs if name in of_model):
+        value, field = model.named_values()[name], type(model).model_fields.get(name)
+        if value is not None and field is not None and value != field.default:
+            warn(f"model.{name} = {value} has no effect beside inputs.{name}; remove it")
+
+
+def is_driven(model: Model, scenario: Scenario) -> bool:
+    """Whether it is a function that takes inputs, and so cannot be tried without the data."""
+    return isinstance(model, FunctionModel) and bool({*scenario.input_names} & {*model.keywords})
+
+
+def for_trials(model: Model, scenario: Scenario) -> Model:
+    """With a value for each argument."""
+    if not isinstance(model, FunctionModel):
+        return model
+    values = dict.fromkeys(scenario.input_names, 1.0) | {
+        name: float(prior.values(np.array(prior.law()[0])))
+        for name, prior in scenario.estimate.items()
+    }
+    unset = {k: v for k, v in values.items() if k in model.keywords and getattr(model, k) is None}
+    return changed(model, unset) if unset else model
+
+
+def try_driven(model: Model, scenario: Scenario) -> None:
+    """The inputs are made up, so a failure means nothing; but members must not mix on any."""
+    assert isinstance(model, FunctionModel)
+    centre = np.asarray(scenario.law.centre)
+    spread = np.maximum(scenario.law.member_std, 1)
+    states = centre + spread * np.abs(stream(0, "probe").standard_normal((5, len(centre))))
+    with suppress(Exception), np.errstate(all="ignore"):
+        warn_if_members_mix(model, scenario.limits.clip(states) if scenario.limits else states)
+
+
+def check_executor(executor: object, workers: int) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise ConfigError(
+            f"executor = {brief(executor)}: give a concurrent.futures.Executor; for Dask, that is "
+            "client.get_executor()"
+        )
+    if executor is not None and workers > 1:
+        raise ConfigError(f"both workers = {workers} and executor are set; keep one")
+
+
+def check_members(scenario: Scenario) -> None:
+    check_executor(scenario.executor, scenario.workers)
+    for key in ("model", "forecast_model"):
+        if isinstance(model := getattr(scenario, key), Command):
+            with within(f"{key}."):
+                _check_command(model, scenario)
+    if scenario.max_failed and isinstance(method := scenario.filter, EnsembleSettings):
+        _warn_if_none_may_fail(scenario.max_failed, method.members)
+
+
+def _check_command(model: Command, scenario: Scenario) -> None:
+    estimated = () if scenario.has_truth else scenario.estimate
+    model.check_placeholders([*scenario.input_names, *estimated])
+    used = placeholders(model.run)
+    for name in model.settings.keys() - {*used, *scenario.sensor_arguments.fixed}:
+        message = f"settings.{name} does not reach the program; put {{{name}}} in model.run"
+        if name in (*scenario.estimate, *scenario.input_names):
+            raise ConfigError(message)
+        warn(f"model.{message}")
+
+
+def _warn_if_none_may_fail(share: float, members: int) -> None:
+    if not Failures(share, members).tolerated:
+        warn(f"max_failed = {share:g} allows none of {members} members to fail; raise it")

@@ -20,9 +20,8 @@ from enkfpaper.models.function import FunctionModel, is_random
 from enkfpaper.models.naming import components_named
 from enkfpaper.models.randomness import RNG
 from enkfpaper.observing.data.settings import DataSettings, StepByStep
-from enkfpaper.observing.function_settings import OF_FUNCTIONS
 from enkfpaper.observing.sensor_arguments import TIME
-from enkfpaper.observing.settings import Observations
+from enkfpaper.observing.settings import OF_FUNCTIONS, Observations
 
 VALUES_PER_MEMBER = 3
 PAPERS_NOISE = Observations.model_fields["noise"].default

@@ -7,9 +7,17 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.covariances import std_and_correlation_root, symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
-from enkfpaper.base.numbers import InMemory, LargeMatrix, Sizes, as_matrix, as_sizes, column_labels
+from enkfpaper.base.numbers import (
+    InMemory,
+    LargeMatrix,
+    Sizes,
+    as_matrix,
+    as_sizes,
+    column_labels,
+    std_and_correlation_root,
+    symmetric,
+)
 from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.filters.problem import Start

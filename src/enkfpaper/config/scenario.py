@@ -9,12 +9,18 @@ from typing import Any, Self
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.covariances import std_and_correlation_root, symmetric
 from enkfpaper.base.errors import CompiledCodeError, ConfigError, brief, refuse_unknown_keys, within
 from enkfpaper.base.features import (
     Feature,
 )
-from enkfpaper.base.numbers import Numbers, Rows, as_matrix, as_sizes
+from enkfpaper.base.numbers import (
+    Numbers,
+    Rows,
+    as_matrix,
+    as_sizes,
+    std_and_correlation_root,
+    symmetric,
+)
 from enkfpaper.base.parallel.pool import Pool
 from enkfpaper.base.progress import warn
 from enkfpaper.base.registry import Registry

@@ -1,12 +1,57 @@
 """What all methods with an ensemble share: its draw, its forecast, and redrawing its failures."""
 
+from collections import Counter
+
+import numpy as np
+from numpy.random import Generator
+
+from enkfpaper.base.arrays import Array
+from enkfpaper.base.progress import logger, warn
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.method import FORECAST, Method
 from enkfpaper.filters.problem import Problem
-from enkfpaper.filters.redrawing import FAILED, Redraw, report
 from enkfpaper.filters.states import Ensemble, State
 from enkfpaper.models.dynamics import Step
 from enkfpaper.models.each_member import Failures
+
+FAILED = "failed_members"  # The attribute of a result that counts them.
+
+
+class Redraw:
+    """Draws from the normal distribution that has the other members' mean and covariance.
+
+    They are combinations of those members, so the same draw can be made of their other arrays.
+    """
+
+    def __init__(self, failures: Failures, rng: Generator) -> None:
+        self.failed = sorted(failures.errors)
+        self.others = np.setdiff1d(np.arange(failures.members), self.failed)
+        count = len(self.others)
+        normal = rng.standard_normal((len(self.failed), count)) / (count - 1) ** 0.5
+        self.weights = normal - normal.mean(axis=1, keepdims=True)
+
+    def __call__(self, rows: Array) -> Array:
+        """(K, n) -> (K, n)."""
+        result, others = rows.copy(), rows[self.others]
+        mean = others.mean(axis=0)
+        result[self.failed] = mean + self.weights @ (others - mean)
+        return result
+
+
+def report(failures: Failures, counts: Counter[str]) -> None:
+    """Only the first of a run is a warning; its end gives their number."""
+    if not counts[FAILED]:
+        warn(f"a member failed and was redrawn from the others: {failures.first}")
+    for error in failures.errors.values():
+        logger.debug("%s", error)
+    counts[FAILED] += len(failures.errors)
+
+
+def failures_in_words(count: int) -> str:
+    return (
+        f"members failed {count:,} times, and were redrawn from the others; that moves the "
+        "estimate away from wherever the model fails"
+    )
 
 
 class EnsembleMethod(Method):

@@ -7,7 +7,7 @@ from enkfpaper.base.features import (
     Feature,
 )
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
-from enkfpaper.filters.conditioning import Singular
+from enkfpaper.filters.gain import Singular
 from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import SequentialEnsemble

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.filters.conditioning import is_ill_conditioned
+from enkfpaper.filters.gain import is_ill_conditioned
 from enkfpaper.filters.likelihood import log_density
 from enkfpaper.filters.states import State
 from enkfpaper.observing.observation import Observation

@@ -4,22 +4,181 @@ With K rows in X and p observed values, the work is in the smaller of the two sp
 ensemble it is linear in the dimension. Innovations y - H v and increments are rows.
 """
 
+import math
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, identity
 from enkfpaper.filters.base import Scheme
-from enkfpaper.filters.conditioning import Singular, is_ill_conditioned
-from enkfpaper.filters.general_gain import GeneralGain, Increments
 from enkfpaper.filters.states import State
-from enkfpaper.filters.stiffness import STIFF, Flags, reaches
+from enkfpaper.observing.linear_maps import Dense, Selection, times
 from enkfpaper.observing.observation import Observation, Whitened
+
+WELL_CONDITIONED = 1e6  # The most that the forecast's variance may be, over that of the noise.
+
+# An explicit step maps the stiffness x to about x (1 - x + x^2), which grows beyond x = 1.
+# Half of that leaves room for sampling noise.
+STIFF = 0.5
+LARGE = 100  # Rows from which eigenvalues cost as much as the rest of a step.
+
+Flags = np.bool_ | NDArray[np.bool_]
 
 UNSTABLE = (
     "Euler-Maruyama is unstable once dt × the largest eigenvalue of H (C + α²) Hᵀ exceeds γ². "
     "Set filter.scheme to auto or semi_implicit."
 )
+
+
+def is_ill_conditioned(gram: Array, noise: float = 1.0) -> bool:
+    """For an (n, n) Y Y^T or Y^T Y. A stack of trials always takes the quick formulas.
+
+    Where the data are far more precise than the forecast, Y Y^T + I rounds to Y Y^T. The quick
+    formulas then lose every digit, and those from the singular values of Y take over.
+    """
+    if gram.ndim != 2:
+        return False
+    flat = gram.ravel()
+    return not math.sqrt(flat.dot(flat)) < WELL_CONDITIONED * noise  # It bounds the eigenvalues.
+
+
+class Singular(NamedTuple):
+    """The whitened (..., K, p) Y is left @ diag(values) @ right."""
+
+    left: Array  # (..., K, r)
+    values: Array  # (..., r)
+    right: Array  # (..., r, p)
+
+    @classmethod
+    def of(cls, anomalies: Array) -> "Singular":
+        return cls(*np.linalg.svd(anomalies, full_matrices=False))
+
+    def weights(self, innovations: Array) -> Array:
+        """For whitened (..., n, p) rows, the (..., n, r) W whose increments are W left^T root."""
+        return innovations @ self.right.mT * (self.values / (1 + self.values**2))[..., None, :]
+
+    def shrinkage(self) -> Array:
+        """The (..., K, r) S with (I + Y Y^T)^(-1/2) = I + S left^T."""
+        return self.left * ((1 + self.values**2) ** -0.5 - 1)[..., None, :]
+
+
+def reaches(matrix: Array, level: float) -> Flags:
+    """Whether the largest eigenvalue of each positive (..., n, n) matrix is at least `level`."""
+    flat = matrix.reshape(*matrix.shape[:-2], -1)
+    doubt = np.sqrt(np.vecdot(flat, flat)) >= level  # This norm bounds every eigenvalue.
+    if not doubt.any() or level <= 0:
+        return doubt
+    if matrix.ndim == 2 and len(matrix) > LARGE:
+        from scipy.linalg.lapack import spotrf
+
+        # Cholesky's method settles nearly every case, and single precision halves its time.
+        room = np.multiply(matrix, -1 / level, dtype=np.float32)
+        room.flat[:: len(room) + 1] += 0.99
+        if spotrf(room.T, overwrite_a=True, clean=False)[1] == 0:
+            return np.False_
+    return np.linalg.eigvalsh(matrix)[..., -1] >= level
+
+
+class Increments(NamedTuple):
+    """Without additive inflation, `values` is left @ right @ root. None is the identity."""
+
+    values: Array  # (n, d)
+    left: Array  # (n, r)
+    right: Array | None  # (r, K)
+
+
+def smaller_gram(rows: Array) -> Array:
+    """Y Y^T or Y^T Y, whichever is smaller; their nonzero eigenvalues are the same."""
+    return rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
+
+
+def inflated_part(
+    prior: State, observation: Observation, inflation: Array | float
+) -> Selection | Dense | None:
+    """H, linearised at the estimate, for the terms with A. None if A = 0."""
+    if not (inflation if isinstance(inflation, float) else np.count_nonzero(inflation)):
+        return None
+    if observation.is_linear:  # Any state will do.
+        return observation.linearised(prior.members[0], prior.members[0])
+    return observation.linearised(prior.mean, np.sqrt(prior.variances + inflation))
+
+
+def whitener_of(
+    derivative: Selection | Dense | None, inflation: Array | float, noise: float
+) -> Array | float | None:
+    """W with W (H A H^T + R) W^T = I; None if rounding has swamped R. With A = 0 it needs no H."""
+    return noise**-0.5 if derivative is None else derivative.whitener(inflation, noise)
+
+
+def with_inflation(
+    rows: Array, derivative: Selection | Dense | None, inflation: Array | float
+) -> Array:
+    """A root of H (C + A) H^T, from the (K, p) root of H C H^T."""
+    if derivative is None:
+        return rows
+    transposed = derivative.transposed(identity(rows.shape[1]))
+    return np.vstack([rows, (transposed * np.sqrt(inflation)).T])
+
+
+class GeneralGain:
+    def __init__(
+        self, prior: State, predicted: State, observation: Observation, inflation: Array | float
+    ) -> None:
+        self.root, self.observed = prior.root, predicted.root  # (K, d) X, and (K, p) Y for X H^T.
+        self.noise, self.inflation = observation.variance, inflation
+        self.derivative = inflated_part(prior, observation, inflation)
+
+    def implicit(self, innovations: Array) -> Increments:
+        """(C + A) H^T (H (C + A) H^T + R)^-1. Once whitened, the inverse is (I + Y^T Y)^-1."""
+        white = whitener_of(self.derivative, self.inflation, self.noise)
+        if white is None:
+            return self._with_inflation_as_members(innovations)
+        observed, innovations = times(self.observed, white), times(innovations, white)
+        gram = smaller_gram(observed)
+        right: Array | None
+        solved: Array
+        # `solved` has the inverse applied to the innovations: by Woodbury's identity, or directly.
+        if is_ill_conditioned(gram):
+            singular = Singular.of(observed)
+            left, right = singular.weights(innovations), singular.left.T
+            solved = innovations - left @ (right @ observed)
+        elif len(observed) <= observed.shape[1]:
+            left = np.linalg.solve(gram + identity(len(gram)), observed @ innovations.T).T
+            solved, right = innovations - left @ observed, None
+        else:
+            solved = left = np.linalg.solve(gram + identity(len(gram)), innovations.T).T
+            right = observed.T
+        increments = left @ (self.root if right is None else right @ self.root)
+        increments += self._inflated(times(solved, np.transpose(white)))
+        return Increments(increments, left, right)
+
+    def _with_inflation_as_members(self, innovations: Array) -> Increments:
+        std, count = self.noise**0.5, len(self.root)
+        singular = Singular.of(with_inflation(self.observed, self.derivative, self.inflation) / std)
+        weights = singular.weights(innovations / std) @ singular.left.T
+        increments = weights[:, :count] @ self.root + weights[:, count:] * np.sqrt(self.inflation)
+        return Increments(increments, weights[:, :count], None)
+
+    def explicit(self, innovations: Array) -> Array:
+        """(C + A) H^T / R, the gain of an Euler-Maruyama step."""
+        scaled = innovations / self.noise
+        return np.linalg.multi_dot([scaled, self.observed.T, self.root]) + self._inflated(scaled)
+
+    def is_stiff(self) -> Flags:
+        """Whether H C H^T fails to fit in the room STIFF R - H A H^T."""
+        room = STIFF * self.noise
+        white = (
+            room**-0.5
+            if self.derivative is None
+            else self.derivative.whitener(-self.inflation, room)
+        )
+        return np.True_ if white is None else reaches(smaller_gram(times(self.observed, white)), 1)
+
+    def _inflated(self, values: Array) -> Array | float:
+        """A H^T applied to (n, p) rows."""
+        return 0 if self.derivative is None else self.inflation * self.derivative.transposed(values)
 
 
 class Gain:

@@ -18,8 +18,8 @@ from enkfpaper.base.features import (
 )
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
-from enkfpaper.filters.conditioning import Singular
 from enkfpaper.filters.ensemble_method import EnsembleMethod
+from enkfpaper.filters.gain import Singular
 from enkfpaper.filters.likelihood import log_likelihood
 from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem

@@ -1,29 +1,91 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from enkfpaper.base.arrays import Array
+from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.features import (
     ENSEMBLE_KALMAN,
     Feature,
 )
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
-from enkfpaper.filters.conditioning import WELL_CONDITIONED, Singular
-from enkfpaper.filters.geometry import Space
-from enkfpaper.filters.inverse_root import inverse_root
+from enkfpaper.filters.gain import WELL_CONDITIONED, Singular
+from enkfpaper.filters.geometry import Space, gaspari_cohn
 from enkfpaper.filters.likelihood import log_density
 from enkfpaper.filters.local_likelihood import LocalLikelihood
-from enkfpaper.filters.localisation import Localisation
 from enkfpaper.filters.method import Analysis
 from enkfpaper.filters.problem import Problem
 from enkfpaper.filters.sequential import SequentialEnsemble
 from enkfpaper.filters.states import State
 from enkfpaper.filters.transforms import Transformed, moved_by
+from enkfpaper.models.local_domains import LocalDomains
 from enkfpaper.observing.observation import Observation
+
+BLOCK = 40_000  # Numbers in the work of one block of local domains, so that it stays in cache.
+
+
+def _neighbours(domains: LocalDomains, observed: Array, half_width: float) -> tuple[Indices, Array]:
+    """The (n, q) values near each place, and their weights. Padding has the weight 0."""
+    from scipy.spatial import KDTree
+
+    points, tree = domains.wrapped(domains.positions), KDTree(observed, boxsize=domains.periods)
+    most = max(1, tree.query_ball_point(points, 2 * half_width, return_length=True).max())
+    distances, columns = tree.query(points, range(1, most + 1), distance_upper_bound=2 * half_width)
+    return np.where(np.isfinite(distances), columns, 0), gaspari_cohn(distances / half_width)
+
+
+class Localisation:
+    def __init__(self, space: Space, positions: Array, half_width: float) -> None:
+        """For values at these (p, k) positions, within the periods."""
+        self.domains, self.positions = space.domains, positions
+        self.columns, self.weights = _neighbours(self.domains, positions, half_width)
+        self.layout, self.threads = space.problem.dynamics.layout, space.problem.dynamics.threads
+
+    def reach(self) -> Array:
+        """The (p,) sum of each value's weights."""
+        sums = np.bincount(self.columns.ravel(), self.weights.ravel(), len(self.positions))
+        return sums.astype(np.float64)
+
+    def increments(
+        self, local: Callable[[Array, Array, Array], Array], anomalies: Array, observed: Array
+    ) -> Array:
+        """Apply `local(anomalies, observed, weights)` to what lies in and near each domain.
+
+        `anomalies` and the result are (K, m, d) for m ensembles, with any parameters after the
+        state. `observed` has a row for each of the positions, of zeros at a gap.
+        """
+        members, (state, parameters) = len(anomalies), self.layout.split(anomalies)
+        values = fields = self.domains.to_points(state)  # (K, m, n, c)
+        if count := parameters.shape[-1]:  # Each domain gets a copy of the parameters.
+            copies = np.broadcast_to(parameters[:, :, None], (*fields.shape[:3], count))
+            values = np.concatenate([fields, copies], axis=-1)
+        by_domain = values.transpose(2, 0, 1, 3).reshape(len(self.columns), members, -1)
+
+        def block(part: slice) -> Array:
+            nearby = observed.take(self.columns[part], axis=0)
+            return local(by_domain[part], nearby, self.weights[part])
+
+        moves = self._in_blocks(block, members).reshape(len(by_domain), *values.shape[:2], -1)
+        moves = moves.transpose(1, 2, 0, 3)
+        result = self.domains.from_points(moves[..., : fields.shape[-1]])
+        if count:  # The parameters move by the mean over the domains that saw something.
+            informed = (self.weights * np.take(observed.any(axis=1), self.columns)).any(axis=1)
+            result = np.dstack([result, moves[..., -count:].sum(axis=2) / max(1, informed.sum())])
+        return result
+
+    def _in_blocks(self, work: Callable[[slice], Array], members: int) -> Array:
+        """The blocks do not depend on the threads, so nor does the rounding."""
+        size = max(1, BLOCK // (members * max(members, self.columns.shape[1])))
+        parts = [slice(start, start + size) for start in range(0, len(self.columns), size)]
+        if self.threads == 1 or len(parts) == 1:
+            return np.concatenate(list(map(work, parts)))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return np.concatenate(list(pool.map(work, parts)))
 
 
 class LETKF(KalmanEnsembleSettings):
@@ -141,3 +203,25 @@ class LocalTransform(NamedTuple):
 
     def matrices(self) -> tuple[Array, ...]:
         return (self.observed, self.localisation.positions) if self.moves else (self.observed,)
+
+
+def inverse_root(grams: Array) -> Array:
+    """For (n, K, K) symmetric G with no negative eigenvalue, and none above about a million.
+
+    Newton and Schulz's iteration takes Y to the root and Z to its inverse, by products alone. With
+    Chen and Chow's scaling, the spectrum of (Z Y)^(1/2) stays in [low, 1], so the end is known.
+    """
+    identity = np.eye(grams.shape[-1])
+    largest = 1 + math.sqrt(np.einsum("nij,nij->n", grams, grams).max())
+    product = y = (grams + identity) / largest
+    z, low = None, largest**-0.5
+    while True:
+        scale = math.sqrt(3 / (1 + low + low**2))
+        step = product * (-0.5 * scale**3)
+        step += 1.5 * scale * identity
+        z = step if z is None else step @ z
+        low = scale * low * (3 - (scale * low) ** 2) / 2
+        if low > 1 - 1e-14:
+            return z * largest**-0.5
+        y = y @ step
+        product = z @ y

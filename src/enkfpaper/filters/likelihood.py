@@ -5,8 +5,14 @@ import math
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.filters.conditioning import Singular, is_ill_conditioned
-from enkfpaper.filters.general_gain import inflated_part, smaller_gram, whitener_of, with_inflation
+from enkfpaper.filters.gain import (
+    Singular,
+    inflated_part,
+    is_ill_conditioned,
+    smaller_gram,
+    whitener_of,
+    with_inflation,
+)
 from enkfpaper.filters.states import State
 from enkfpaper.observing.linear_maps import log_determinant, times
 from enkfpaper.observing.observation import Observation

@@ -11,7 +11,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array, identity
 from enkfpaper.filters.base import Lag
-from enkfpaper.filters.general_gain import inflated_part
+from enkfpaper.filters.gain import inflated_part
 from enkfpaper.filters.likelihood import log_density
 from enkfpaper.filters.method import FORECAST, Analysis, Reshaping
 from enkfpaper.filters.problem import Problem

@@ -4,24 +4,53 @@ from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, PlainSerializer, PlainValidator
+from pydantic import Field, NonNegativeInt, PlainSerializer, PlainValidator, PositiveFloat
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.covariances import symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
-from enkfpaper.base.numbers import Matrix, PositiveSizes, as_matrix, as_sizes
+from enkfpaper.base.numbers import Matrix, PositiveSizes, as_matrix, as_sizes, symmetric
+from enkfpaper.base.progress import warn
 from enkfpaper.base.settings import optional
-from enkfpaper.base.user_code import user_file
+from enkfpaper.base.user_code import load, user_file
 from enkfpaper.models.base import Model
+from enkfpaper.models.calling.member_function import COMPILE, VECTORIZED, Declared, name_of
 from enkfpaper.models.local_domains import as_positions
-from enkfpaper.observing import operators
-from enkfpaper.observing.function_settings import FunctionSettings, function_name, loaded
+from enkfpaper.observing import operators, user_operator
+from enkfpaper.observing.data.settings import DataSettings
 from enkfpaper.observing.observation_model import ObservationModel
 from enkfpaper.observing.sensor_arguments import Surroundings
 from enkfpaper.observing.tracks import Track
+from enkfpaper.observing.user_density import Density
 from enkfpaper.observing.user_operator import Function
 
+OF_FUNCTIONS = ("vectorized", "compile", "linear", "jacobian")
+FOR_NORMAL_NOISE = (
+    "covariance",
+    "noise_columns",
+    "errors",
+    "transform",
+    "periods",
+    "outlier_threshold",
+)
+
 MAX_ENTRIES = 10**8  # In the matrix of the stations.
+
+
+def _function(value: Any) -> Any:
+    if not (callable(value) or user_file(value)):
+        raise ValueError("it must be file.py:function")
+    return value
+
+
+def function_name(value: Any) -> str:
+    return value if isinstance(value, str) else name_of(value)
+
+
+UsersFunction = Annotated[Any, PlainValidator(_function), PlainSerializer(function_name)]
+
+
+def loaded(value: Any) -> Callable[..., Any]:
+    return value if callable(value) else load(value)
 
 
 def _operator(value: Any) -> Any:
@@ -32,19 +61,32 @@ def _operator(value: Any) -> Any:
     return name
 
 
-class Observations(FunctionSettings):
+class Observations(DataSettings):
     """What is observed, when, and how well."""
 
     _may_change: ClassVar[tuple[str, ...]] = (
-        "every",
-        "radius",
-        "matrix",
-        "stations",
-        "positions",
-        "noise",
-        "covariance",
+        *("periods", "outlier_threshold", "vectorized", "compile", "linear", "jacobian"),
+        *("every", "radius", "matrix", "stations", "positions", "noise", "covariance"),
     )
 
+    errors: Literal["normal", "lognormal"] = optional(
+        "normal", "`lognormal` compares log y with log H u, so that `noise` is relative."
+    )
+    periods: list[PositiveFloat | None] | None = optional(
+        None, "For angles: each value's period, such as 360, or null for one that has none."
+    )
+    outlier_threshold: float | None = optional(
+        None, "Leave out a value whose innovation is over this many standard deviations.", gt=0
+    )
+    vectorized: bool = optional(False, f"For your h. {VECTORIZED}")
+    compile: bool | None = optional(None, f"For your h. {COMPILE}")
+    linear: bool = optional(False, "Declares that your h is linear in y, apart from an offset.")
+    jacobian: UsersFunction | None = optional(
+        None, "The (p, d) derivative of your h by y, in place of finite differences."
+    )
+    log_density: UsersFunction | None = optional(
+        None, "For `particle`: your f(values, predicted), in place of normal noise."
+    )
     time: Literal["discrete", "continuous"] = Field(
         default="discrete", description="`continuous` observes dz / dt at every step."
     )
@@ -104,7 +146,7 @@ class Observations(FunctionSettings):
         for key in ("noise_columns", "transform"):
             if getattr(self, key) and not self.file:
                 raise ConfigError(f"observations.{key} has no effect without file; set it to null")
-        self.check_errors()
+        self._check_errors()
         if self.noise_columns and self.covariance is not None:
             raise ConfigError("observations has both noise_columns and covariance; keep one")
         if self.kind == "function":
@@ -134,6 +176,76 @@ class Observations(FunctionSettings):
             self.density(given, order),
         )
         return ObservationModel(operator, covariance, self.continuous, order, *error_model)
+
+    @property
+    def takes_logarithms(self) -> bool:
+        return self.transform is not None or self.errors == "lognormal"
+
+    def untransformed(self, values: Array) -> Array:
+        """From the values that the filter gets, back to the data's units."""
+        return np.exp(values) if self.takes_logarithms else values
+
+    def _check_errors(self) -> None:
+        if self.errors == "lognormal" and self.transform:
+            raise ConfigError(
+                "observations has both errors = lognormal and transform; keep transform only if "
+                "the state is in logarithms"
+            )
+        if self.periods and self.takes_logarithms:
+            raise ConfigError("observations.periods cannot be combined with logarithms; keep one")
+
+    def periods_in(self, order: Indices) -> Array | None:
+        """In the operator's order, with 0 for a value that is no angle."""
+        if self.periods is None or not len(order):
+            return None
+        if len(self.periods) != len(order):
+            raise ConfigError(
+                f"observations.periods has {len(self.periods)} entries: give {len(order)}, one for "
+                "each observed value, with null where it is no angle"
+            )
+        return np.array([period or 0.0 for period in self.periods])[order]
+
+    def density(self, given: Surroundings, order: Indices) -> Density | None:
+        if self.log_density is None:
+            return None
+        for key in FOR_NORMAL_NOISE:
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ConfigError(f"observations has both log_density and {key}; keep one")
+        with within(f"observations.log_density = {function_name(self.log_density)}: "):
+            return Density(loaded(self.log_density), given, order)
+
+    def function_operator(
+        self, h: Any, centre: Array, std: Array, given: Surroundings, continuous: bool
+    ) -> Function:
+        """It is tried near the (d,) initial distribution."""
+        if self.vectorized and self.compile:
+            raise ConfigError("observations has both vectorized and compile; keep one")
+        with within(f"observations.jacobian = {function_name(self.jacobian)}: "):
+            jacobian = self.jacobian and loaded(self.jacobian)
+        states = user_operator.trial_states(centre, std, given)
+        with within(f"observations.operator = {function_name(h)}: "):
+            function, columns = loaded(h), len(self.columns or ())
+            size = user_operator.number_of_values(
+                function, states[0], given, self.vectorized, columns
+            )
+            declared = Declared("observations", self.vectorized, self.compile)
+            operator = Function(
+                function, size, given, declared, self.linear or continuous, jacobian
+            )
+            if continuous and not (self.linear or user_operator.looks_linear(operator, states)):
+                raise ConfigError(
+                    "it is not linear, which continuous time needs; set time to discrete"
+                )
+            if continuous and not operator.is_linear:
+                raise ConfigError(
+                    "it takes an estimated parameter, and so is not linear, which continuous time "
+                    "needs; set time to discrete"
+                )
+            for message in list(user_operator.doubts(operator, states)):
+                warn(message)
+        if self.linear and not user_operator.looks_linear(operator, states):
+            warn(f"observations.linear is set, but {operator.name} is not straight; remove that")
+        return operator
 
     def variances_for(self, stds: Array, dt: float) -> Array:
         """Of values that come with their own standard deviations."""

@@ -11,7 +11,7 @@ from enkfpaper.paper.claims import Claims
 from enkfpaper.paper.figures import ACCURATE, FIGURES, INACCURATE
 from enkfpaper.paper.theory import CHECKS
 from enkfpaper.plots.page import Card, html_page
-from enkfpaper.stages.coverage import coverage_in_words
+from enkfpaper.stages.scores import coverage_in_words
 from enkfpaper.studies.claim import NOT_RUN, REPRODUCED, Claim, in_words
 
 TITLE = "Does the paper hold?"

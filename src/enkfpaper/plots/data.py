@@ -13,8 +13,8 @@ from enkfpaper.base.files import settings_of
 from enkfpaper.config.describe import describe_result
 from enkfpaper.plots import style
 from enkfpaper.plots.style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, along
-from enkfpaper.stages.coverage import beside_the_band, coverage_in_words
-from enkfpaper.stages.names import component_names, observed_components, sensor_names
+from enkfpaper.stages.coordinates import component_names, observed_components, sensor_names
+from enkfpaper.stages.scores import beside_the_band, coverage_in_words
 
 MOST_INPUTS, MOST_SENSORS, MOST_PANELS = 2, 4, 6
 BANDS = {"predicted": "band of a measurement", "predicted_without_noise": "band without the noise"}

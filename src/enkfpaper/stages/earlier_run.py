@@ -13,8 +13,7 @@ from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.observing.data.reading import Data
-from enkfpaper.stages.labels import Labels
-from enkfpaper.stages.layout import model_times, steps_of
+from enkfpaper.stages.coordinates import Labels, model_times, steps_of
 from enkfpaper.stages.used_data import UsedData
 from enkfpaper.stages.variables import VARIABLES
 

@@ -64,7 +64,7 @@ def to_frame(result: "xr.Dataset") -> "pd.DataFrame":
 
 def _rows(result: "xr.Dataset") -> tuple[Indices, Indices, NDArray[Any]]:
     """The table's indices along `time`, the data's rows for the first of them, and its times."""
-    from enkfpaper.stages.coverage import recorded_rows
+    from enkfpaper.stages.scores import recorded_rows
 
     times = result.coords.get("date", result["time"]).to_numpy()
     if "measured" not in result:
@@ -76,7 +76,7 @@ def _rows(result: "xr.Dataset") -> tuple[Indices, Indices, NDArray[Any]]:
 
 
 def _columns(result: "xr.Dataset", indices: Indices, rows: Indices) -> Iterator[tuple[str, Array]]:
-    from enkfpaper.stages.names import component_names, sensor_names
+    from enkfpaper.stages.coordinates import component_names, sensor_names
 
     def present(suffixes: dict[str, str]) -> dict[str, Array]:
         return {

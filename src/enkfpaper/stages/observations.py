@@ -11,9 +11,8 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.domain import DomainError, blaming
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.observing.data.reading import Data, read_data
+from enkfpaper.stages.coordinates import Labels, component_axis, observed_axis, time_axis, variable
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.labels import Labels
-from enkfpaper.stages.layout import component_axis, observed_axis, time_axis, variable
 
 BLOCK = 256  # Times handled at once, so that a file is never loaded whole.
 

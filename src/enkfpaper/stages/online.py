@@ -78,7 +78,7 @@ class OnlineFilter:
             The value of each of the model's inputs on the way there or, with
             ``input_interpolation="linear"``, on arrival.
         """
-        from enkfpaper.stages.online_driving import inputs_until
+        from enkfpaper.stages.online_input import inputs_until
 
         self._take_back()
         later = self._time.moved_to(time)
@@ -106,8 +106,7 @@ class OnlineFilter:
         **inputs
             Their values at the present time, for h. By default, the latest that were given.
         """
-        from enkfpaper.stages.online_driving import inputs_now
-        from enkfpaper.stages.online_input import as_rows, watched_for_markers
+        from enkfpaper.stages.online_input import as_rows, inputs_now, watched_for_markers
 
         self._take_back()
         rows = as_rows(values, noise, self._time.given, self._scenario, self._names)
@@ -132,7 +131,7 @@ class OnlineFilter:
         xarray.Dataset
             The estimates and their quantiles, at the data's own spacing.
         """
-        from enkfpaper.stages.online_driving import inputs_ahead
+        from enkfpaper.stages.online_input import inputs_ahead
 
         self._take_back()
         if not self._stepper.has_model:
@@ -241,7 +240,7 @@ class OnlineFilter:
             self._lent = lent
 
     def _labelled(self, result: "xr.Dataset", kind: str, time: Any) -> "xr.Dataset":
-        from enkfpaper.stages.labels import Labels
+        from enkfpaper.stages.coordinates import Labels
 
         names, order = self._names, self._scenario.observation_model.order
         ordered = self._scenario.observations.labelled([names[i] for i in order] if names else [])

@@ -19,8 +19,8 @@ from enkfpaper.observing.data import clock as clocks
 from enkfpaper.observing.data.clock import Clock
 from enkfpaper.observing.data.dates import parse_dates, without_zone, zone_name
 from enkfpaper.observing.data.raw import Raw
+from enkfpaper.stages.coordinates import model_times
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.layout import model_times
 from enkfpaper.stages.online_input import as_numbers
 
 

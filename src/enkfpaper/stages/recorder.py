@@ -10,13 +10,12 @@ from enkfpaper.base.progress import warn
 from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Method
-from enkfpaper.filters.prediction import Prediction, predict
-from enkfpaper.filters.screening import Stop
+from enkfpaper.filters.screening import Prediction, Stop, predict
 from enkfpaper.filters.smoothing import Smoothed
 from enkfpaper.stages import statistics
 from enkfpaper.stages.columns import Columns
+from enkfpaper.stages.coordinates import steps_of
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.layout import steps_of
 from enkfpaper.stages.retention import Retention
 from enkfpaper.stages.used_data import UsedData
 from enkfpaper.stages.variables import DIAGNOSTIC

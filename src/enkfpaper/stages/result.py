@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from enkfpaper.base.registry import is_ours
 from enkfpaper.filters.method import ANALYSIS, FORECAST
-from enkfpaper.stages.layout import (
+from enkfpaper.stages.coordinates import (
     component_axis,
     model_times,
     observed_axis,

@@ -15,10 +15,9 @@ from enkfpaper.config.consistency import ending_at
 from enkfpaper.config.resuming import check_resume
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.stages.checkpoint import Checkpoint
+from enkfpaper.stages.coordinates import Labels, model_times
 from enkfpaper.stages.driver import Driver, computing
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.labels import Labels
-from enkfpaper.stages.layout import model_times
 from enkfpaper.stages.observations import inputs_of
 from enkfpaper.stages.schedule import Schedule
 

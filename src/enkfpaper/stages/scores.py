@@ -4,21 +4,23 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 from numpy.typing import NDArray
 
-from enkfpaper.base.arrays import Array, stream
+from enkfpaper.base.arrays import Array, Indices, stream
 from enkfpaper.base.files import settings_of
 from enkfpaper.base.progress import logger
 from enkfpaper.base.restart import RESTART
-from enkfpaper.stages.coverage import coverage, coverage_in_words
-from enkfpaper.stages.ensemble_scores import crps, ranks, weighted_crps, weighted_ranks
-from enkfpaper.stages.layout import variable
+from enkfpaper.observing.operators import nearest_turn
+from enkfpaper.stages.coordinates import variable
 
 CARRIED = [  # From the run, unchanged.
     *("spread", "largest_norm", "innovation_ratio", "log_likelihood", "effective_size"),
     *("parameter_mean", "parameter_spread", "smoothed_mean", "smoothed_spread"),
     *("tuned_value", "tuned_std"),
 ]
+
+TIE = 1e-13  # Relative. A component that is known exactly still picks up some rounding.
 
 
 def in_second_half(times: xr.DataArray, run: xr.Dataset) -> NDArray[np.bool_]:
@@ -127,3 +129,91 @@ def _spectra(run: xr.Dataset, true: xr.DataArray) -> dict[str, Any]:
             "shell", np.bincount(shells, energy)[present], "half the square, over the second half"
         )
     return spectra
+
+
+def crps(members: Array, truth: Array) -> Array:
+    """mean |x - truth| - mean |x - x'| / 2 over the members along axis 1, by sorting."""
+    size = members.shape[1]
+    weights = (2 * np.arange(size) + 1 - size) / size**2
+    pairs = np.einsum("k,tkc->tc", weights, np.sort(members, axis=1))
+    errors = members - truth[:, None]
+    return np.abs(errors, out=errors).mean(axis=1) - pairs
+
+
+def ranks(members: Array, truth: Array, rng: Generator) -> Indices:
+    """How many of the (n, K, c) members lie below the (n, c) truth. Ties are broken at random."""
+    rounding = TIE * np.abs(truth)
+    below = np.count_nonzero(members < (truth - rounding)[:, None], axis=1)
+    not_above = np.count_nonzero(members <= (truth + rounding)[:, None], axis=1)
+    return rng.integers(below, not_above + 1)
+
+
+def weighted_crps(members: Array, weights: Array, truth: Array) -> Array:
+    """As `crps`, with (n, K) weights."""
+    order = members.argsort(axis=1)
+    ordered = np.take_along_axis(members, order, axis=1) - truth[:, None]
+    shares = np.take_along_axis(np.broadcast_to(weights[..., None], order.shape), order, axis=1)
+    return (shares * (np.abs(ordered) - (2 * shares.cumsum(axis=1) - shares - 1) * ordered)).sum(1)
+
+
+def weighted_ranks(members: Array, weights: Array, truth: Array, rng: Generator) -> Indices:
+    """The weight below the truth, on the scale of `ranks`. With equal weights it is that.
+
+    The truth counts as one more member, of the typical weight. Without that, few effective members
+    would heap the ranks at the ends even if they were calibrated.
+    """
+    rounding = TIE * np.abs(truth)
+    below = np.einsum("tk,tkc->tc", weights, members < (truth - rounding)[:, None])
+    not_above = np.einsum("tk,tkc->tc", weights, members <= (truth + rounding)[:, None])
+    own = np.square(weights).sum(axis=1, keepdims=True)
+    places = rng.uniform(below, not_above + own) / (1 + own)
+    return np.minimum(places * (members.shape[1] + 1), members.shape[1]).astype(np.intp)
+
+
+def recorded_rows(run: xr.Dataset) -> tuple[Indices, Indices]:
+    """The rows of `measured` whose time was recorded, and each one's index along `time`."""
+    times, of_rows = run["time"].to_numpy(), run["row_time"].to_numpy()
+    first, after = times.searchsorted(of_rows), times.searchsorted(of_rows, "right")
+    # A user who moves the members can have several cycles at one time, each with its own row.
+    from_the_end = of_rows.searchsorted(of_rows, "right") - np.arange(len(of_rows))
+    rows = np.flatnonzero(after > first)
+    return rows, np.maximum(first, after - from_the_end)[rows]
+
+
+def beside_the_band(run: xr.Dataset) -> Array:
+    """The (row, observed) measurements, with any angle on the same turn as its prediction."""
+    measured = run["measured"].to_numpy().copy()
+    if "observed_period" in run.coords and "predicted" in run:
+        rows, indices = recorded_rows(run)
+        middle = run["predicted"].to_numpy()[indices].mean(axis=1)
+        measured[rows] = nearest_turn(measured[rows], middle, run["observed_period"].to_numpy())
+    return measured
+
+
+def coverage(run: xr.Dataset) -> xr.DataArray | None:
+    """By sensor, for the band between the outermost quantiles. None if there is no such band."""
+    if "measured" not in run or "predicted" not in run or run.sizes.get("quantile", 0) < 2:
+        return None
+    rows, indices = recorded_rows(run)
+    measured, levels = beside_the_band(run)[rows], run["quantile"].to_numpy()
+    low, high = run["predicted"].to_numpy()[:, [0, -1]][indices].swapaxes(0, 1)
+    counts = np.count_nonzero(~np.isnan(measured + low), axis=0)
+    inside = np.count_nonzero((low <= measured) & (measured <= high), axis=0)
+    notes = {
+        "long_name": "the share of the measurements that fell within their predicted band",
+        "nominal": round(levels[-1] - levels[0], 12),
+        "inside": int(inside.sum()),
+        "measurements": int(counts.sum()),
+    }
+    return xr.DataArray(inside / np.where(counts, counts, np.nan), dims="observed", attrs=notes)
+
+
+def coverage_in_words(scores: xr.Dataset) -> str:
+    """Empty if it has none."""
+    if "coverage" not in scores or not (notes := scores["coverage"].attrs)["measurements"]:
+        return ""
+    inside, count = notes["inside"], notes["measurements"]
+    return (
+        f"{inside:,} of {count:,} measurements ({inside / count:.0%}) fell within their predicted "
+        f"{100 * notes['nominal']:g}% band"
+    )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array, Arrays, Indices
 from enkfpaper.filters.method import Cycle
-from enkfpaper.filters.prediction import Prediction
+from enkfpaper.filters.screening import Prediction
 from enkfpaper.filters.states import State
 from enkfpaper.models.layout import Layout
 

@@ -13,7 +13,7 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.models.calling.workload import Workload
 from enkfpaper.models.domain import blaming
 from enkfpaper.models.dynamics import Dynamics
-from enkfpaper.stages.layout import component_axis, time_axis, variable
+from enkfpaper.stages.coordinates import component_axis, time_axis, variable
 
 
 def trajectory(dynamics: Dynamics, start: Array, steps: int, rng: Generator | None = None) -> Array:

@@ -48,7 +48,7 @@ def _rms(errors: Any) -> float:
 
 def catchment(run: "xr.Dataset", runs: Mapping[str, Sequence["xr.Dataset"]]) -> Section:
     """`run` is that of the example."""
-    from enkfpaper.stages.coverage import coverage
+    from enkfpaper.stages.scores import coverage
 
     alone = _rms(runs["catchment_unfiltered"][0]["innovation_rms"])
     yesterday = _rms(np.diff(run["measured"].to_numpy()[:, 0]))

@@ -22,8 +22,7 @@ from enkfpaper.models.command.command_line import (
     placeholders,
     spelt_number,
 )
-from enkfpaper.models.command.program import Program
-from enkfpaper.models.command.state_files import Format
+from enkfpaper.models.command.program import Format, Program
 from enkfpaper.models.function import SizedModel
 from enkfpaper.models.stepping import Move, Varying, steady_stretches
 

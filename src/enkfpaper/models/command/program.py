@@ -1,13 +1,15 @@
-"""Call a program once, in a fresh folder, and say what went wrong if it fails."""
+"""Call a program once, in a fresh folder, through a file for each of its two states."""
 
 import os
+import re
 import shlex
 import shutil
 import signal
 import tempfile
+import threading
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,14 +18,61 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, FileError, MemberError
 from enkfpaper.base.locations import lasting
 from enkfpaper.base.parallel import processes
-from enkfpaper.models.command import state_files
 from enkfpaper.models.command.command_line import filled, is_launched, named_files
 
 if TYPE_CHECKING:
     from enkfpaper.models.command.model import Command
 
+Format = Literal["text", "npy", "netcdf"]
+SUFFIXES = {"text": ".txt", "npy": ".npy", "netcdf": ".nc"}
+VARIABLE = "state"
+
+_netcdf_lock = threading.Lock()  # Its C library is not safe in threads.
+
 LOG = "program.log"
 LAST_LINES, LAST_BYTES = 10, 2000  # Of its output, in an error.
+
+
+def _write_state(path: Path, values: Array) -> None:
+    if path.suffix == ".txt":
+        path.write_text("".join(f"{value!r}\n" for value in values.tolist()))
+    elif path.suffix == ".npy":
+        np.save(path, values)
+    else:
+        import netCDF4
+
+        with _netcdf_lock, netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+            file.createDimension("component", len(values))
+            file.createVariable(VARIABLE, "f8", ["component"])[:] = values
+
+
+def _read_state(path: Path) -> Array:
+    """A vector, or a ValueError that says what is wrong with the file."""
+    if path.suffix == ".txt":
+        # Fortran writes 1.5D-03, and without any letter 1.5-100.
+        text = re.sub(r"(?<=[\d.])([dD]|(?=[-+]\d{3}\b))", "e", path.read_text(errors="replace"))
+        return np.array([float(word) for word in text.split()])
+    try:
+        values = np.load(path, allow_pickle=False) if path.suffix == ".npy" else _read_netcdf(path)
+    except (OSError, EOFError, RuntimeError, ValueError):
+        raise ValueError("it is truncated, or in another format") from None
+    except KeyError:
+        raise ValueError(f"it has no variable {VARIABLE}") from None
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
+        raise ValueError("it holds no array of real numbers")
+    if values.squeeze().ndim > 1:
+        raise ValueError(f"it has the shape {values.shape}, and must be flat")
+    return np.ma.filled(values.astype(np.float64), np.nan).ravel()
+
+
+def _read_netcdf(path: Path) -> Array:
+    import netCDF4
+
+    with _netcdf_lock, netCDF4.Dataset(path) as file:
+        names = [name for name in file.variables if name not in file.dimensions]
+        if VARIABLE not in names and len(names) != 1:
+            raise KeyError(VARIABLE)
+        return file[VARIABLE if VARIABLE in names else names[0]][...]
 
 
 class ProgramError(MemberError):
@@ -55,7 +104,7 @@ class Program:
         }
         self.links = {name: lasting(name).absolute() for name in settings.files}
         self.fixed, self.timeout = settings.settings, settings.timeout
-        self.suffix = state_files.SUFFIXES[settings.format]
+        self.suffix = SUFFIXES[settings.format]
         # Another node would not see this one's temporary folder.
         scratch = settings.scratch or ("." if is_launched(settings.run) else None)
         self.scratch = scratch and lasting(scratch).absolute()
@@ -91,7 +140,7 @@ class Program:
                 link = folder / (target.name if _is_outside(name) else name)
                 link.parent.mkdir(parents=True, exist_ok=True)
                 link.symlink_to(target)
-            state_files.write(folder / f"input{self.suffix}", state)
+            _write_state(folder / f"input{self.suffix}", state)
         except OSError as error:
             raise FileError(
                 f"cannot set up a folder for the program ({error}); set model.scratch to a "
@@ -125,7 +174,7 @@ def _output(path: Path, needed: NDArray[Any]) -> Array | str:
     if not path.is_file():
         return f"wrote no {path.name}"
     try:
-        result = state_files.read(path)
+        result = _read_state(path)
     except ValueError as error:
         return f"wrote {path.name}, which cannot be read ({error})"
     if len(result) != len(needed):

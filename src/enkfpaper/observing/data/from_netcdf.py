@@ -14,10 +14,9 @@ from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest
 from enkfpaper.base.progress import warn
 from enkfpaper.observing.data.long_form import warn_if_long, widened
-from enkfpaper.observing.data.netcdf_flags import is_flag, warn_of_flags
-from enkfpaper.observing.data.netcdf_masks import numbers_of
 from enkfpaper.observing.data.netcdf_stations import by_samples
 from enkfpaper.observing.data.netcdf_times import times_of
+from enkfpaper.observing.data.netcdf_values import is_flag, numbers_of, warn_of_flags
 from enkfpaper.observing.data.raw import (
     Raw,
     check_same_units,

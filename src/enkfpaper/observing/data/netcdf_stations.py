@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from enkfpaper.base.arrays import Indices
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.observing.data.long_form import in_natural_order
-from enkfpaper.observing.data.netcdf_masks import numbers_of
+from enkfpaper.observing.data.netcdf_values import numbers_of
 from enkfpaper.observing.data.raw import find
 from enkfpaper.observing.data.settings import DataSettings
 

@@ -14,7 +14,7 @@ from enkfpaper.base.conventions import is_local, own_offset
 from enkfpaper.base.errors import ConfigError
 from enkfpaper.observing.data.clock import DAY, Clock, seconds_in, whole_months
 from enkfpaper.observing.data.dates import parse_dates, without_zone, zone_name
-from enkfpaper.observing.data.netcdf_masks import numbers_of
+from enkfpaper.observing.data.netcdf_values import numbers_of
 from enkfpaper.observing.data.raw import Raw, units_of
 from enkfpaper.observing.data.settings import DataSettings
 

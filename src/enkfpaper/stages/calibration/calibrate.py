@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from enkfpaper.base.files import stamped
 from enkfpaper.config.blocks import Run
-from enkfpaper.config.members import check_executor
+from enkfpaper.config.consistency import check_executor
 from enkfpaper.filters.esmda import MultipleAssimilation
 
 if TYPE_CHECKING:

@@ -12,19 +12,20 @@ from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.errors import EnkfError
 from enkfpaper.base.progress import Progress, warn
 from enkfpaper.config.blocks import Run
-from enkfpaper.filters.esmda import MultipleAssimilation, iterate
-from enkfpaper.filters.esmda_doubts import (
+from enkfpaper.filters.ensemble_method import FAILED, Redraw, failures_in_words, report
+from enkfpaper.filters.esmda import (
+    MultipleAssimilation,
+    iterate,
     warn_of_edge,
     warn_of_sampling_error,
     warn_of_wild_members,
     wild_members,
 )
-from enkfpaper.filters.redrawing import FAILED, Redraw, failures_in_words, report
 from enkfpaper.models.each_member import Failures, FunctionError
 from enkfpaper.stages.calibration.measurements import Measurements
 from enkfpaper.stages.calibration.predictions import Predictions
 from enkfpaper.stages.calibration.priors import Parameter
-from enkfpaper.stages.layout import variable
+from enkfpaper.stages.coordinates import variable
 from enkfpaper.stages.symptoms import warn_of_misfit
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.covariances import symmetric
 from enkfpaper.base.errors import ConfigError, brief, within
+from enkfpaper.base.numbers import symmetric
 from enkfpaper.base.progress import warn
 from enkfpaper.observing.linear_maps import times, whitener
 from enkfpaper.stages.calibration.labels import Labels

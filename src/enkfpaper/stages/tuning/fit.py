@@ -14,8 +14,8 @@ from enkfpaper.config.scenario import Scenario
 from enkfpaper.config.tuning import Tunable, tunables, with_values
 from enkfpaper.filters.particle import Particle
 from enkfpaper.stages.checkpoint import Checkpoint
+from enkfpaper.stages.coordinates import variable
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.layout import variable
 from enkfpaper.stages.tuning.curvature import DROP, NEGLIGIBLE
 from enkfpaper.stages.tuning.search import Optimum, maximise
 from enkfpaper.stages.tuning.trials import Trials, with_own_start

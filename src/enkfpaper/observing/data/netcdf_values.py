@@ -1,4 +1,4 @@
-"""A variable's numbers, unpacked and masked by netCDF4, whether it is in a file or in memory."""
+"""A variable's numbers, unpacked and masked by netCDF4; and whether they are only quality flags."""
 
 import threading
 import warnings
@@ -17,6 +17,9 @@ from enkfpaper.base.progress import warn
 PACKING, MARKERS = ("scale_factor", "add_offset", "_Unsigned"), ("_FillValue", "missing_value")
 LIMITS = ("valid_range", "valid_min", "valid_max")
 _LOCK = threading.Lock()  # The library is not safe for threads.
+
+MARKS = {"flag_values", "flag_masks", "flag_meanings"}
+ENDINGS = ("_QC", "_qc", "_flag")  # After the name of what they judge, as in OceanSITES and Argo.
 
 
 def numbers_of(variable: xr.DataArray) -> Array:
@@ -109,3 +112,32 @@ def _read(stored: NDArray[Any], notes: dict[str, Any]) -> tuple[Array, Array]:
             own.setncatts({key: typed[key] for key in keys if key in typed})
             results.append(np.ma.filled(own[:].astype(np.float64), np.nan).reshape(stored.shape))
     return results[0], results[1]
+
+
+def is_flag(dataset: xr.Dataset, name: Any) -> bool:
+    notes, judged = dataset.variables[name].attrs, str(name).rpartition("_")[0]
+    return (
+        bool(MARKS & notes.keys())
+        or str(notes.get("standard_name")).endswith(("status_flag", "quality_flag"))
+        or (str(name).endswith(ENDINGS) and judged in dataset.variables)
+    )
+
+
+def warn_of_flags(dataset: xr.Dataset, names: list[Any]) -> None:
+    """An ancillary variable may be a flag, unless it has units, as a minimum or an error has."""
+    for name in names:
+        listed = str(dataset.variables[name].attrs.get("ancillary_variables", "")).split()
+        listed += [f"{name}{end}" for end in ENDINGS if f"{name}{end}" in dataset.variables]
+        flags = [other for other in dict.fromkeys(listed) if _may_be_a_flag(dataset, other, name)]
+        if flags:
+            warn(
+                f"{name} comes with {', '.join(flags)}; any quality flags there are not applied, "
+                "so set bad values to NaN"
+            )
+
+
+def _may_be_a_flag(dataset: xr.Dataset, ancillary: str, name: Any) -> bool:
+    if ancillary not in dataset.variables or is_flag(dataset, ancillary):
+        return True
+    units, own = (dataset.variables[key].attrs.get("units") for key in (ancillary, name))
+    return units is None or (units != own and units in ("", "1"))
