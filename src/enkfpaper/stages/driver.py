@@ -1,4 +1,4 @@
-"""The one driver, for a batch run, a checkpoint, a resumed run and a user's own loop."""
+"""The one driver, for a batch run, a trial of `tune`, a resumed run and a user's own loop."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from enkfpaper.base.arrays import Indices
 from enkfpaper.base.blas import one_blas_thread
 from enkfpaper.base.saved import Saved
-from enkfpaper.config.resuming import initial_digests
-from enkfpaper.config.scenario import Scenario
-from enkfpaper.filters.method import FORECAST, Cycle, Method
+from enkfpaper.filters.base import Filter
+from enkfpaper.filters.method import FORECAST, Cycle
 from enkfpaper.filters.problem import Problem, Start
 from enkfpaper.filters.screening import Stop
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.recorder import Recorder
+from enkfpaper.stages.recording import Recording
 from enkfpaper.stages.result import run_dataset
-from enkfpaper.stages.retention import Retention
+from enkfpaper.stages.schedule import Schedule
 
 
 @contextmanager
@@ -28,43 +27,30 @@ def computing() -> Iterator[None]:
         yield
 
 
-def started_method(scenario: Scenario, problem: Problem, earlier: EarlierRun | None) -> Method:
-    """At time 0, or where the earlier run stopped."""
-    if earlier:
-        start = Start(earlier.saved.arrays["start_mean"], earlier.saved.arrays["start_std"])
-        method = scenario.filter.method_for(problem._replace(start=start))
-        method.restore(earlier.saved)
-    else:
-        method = scenario.filter.method_for(problem)
-        method.start()
-        method.state = method.within_bounds(method.state, FORECAST)
-    return method
-
-
 class Driver:
-    """It takes a method through some stops, and hands each cycle to a recorder."""
+    """It takes a method through some stops. By itself it keeps only their likelihood."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        problem: Problem,
-        earlier: EarlierRun | None,
-        recorded: Indices | None,
-        history: int | None = None,
-    ) -> None:
-        """`recorded` has the steps at which the run is to be recorded, if they are known."""
+    def __init__(self, settings: Filter, problem: Problem, earlier: EarlierRun | None) -> None:
+        """At time 0, or where the earlier run stopped."""
         self.log_likelihood = 0.0  # Of all the data since time 0.
         self.is_analysed = False  # Whether the cycle at the present step has ended.
-        self.initial = initial_digests(scenario.initial)
-        if earlier:
-            self.initial = earlier.saved.notes["initial"]
-            self._take_notes(earlier.saved)
         with computing():
-            self.method = started_method(scenario, problem, earlier)
-            retention = Retention.of(scenario, len(self.method.state.members), recorded, history)
-            self.recorder = Recorder(scenario, self.method, retention)
-        if earlier:
-            self.recorder.go_on_from(earlier)
+            if earlier:
+                start = Start(earlier.saved.arrays["start_mean"], earlier.saved.arrays["start_std"])
+                self.method = settings.method_for(problem._replace(start=start))
+                self.method.restore(earlier.saved)
+                self._take_notes(earlier.saved)
+            else:
+                self.method = settings.method_for(problem)
+                self.method.start()
+                self.method.state = self.method.within_bounds(self.method.state, FORECAST)
+
+    def passes(self, schedule: Schedule) -> Iterator[int]:
+        """Those that the method makes over a whole record, before its cycles."""
+        return self.method.passes(lambda: schedule.stops(0, self.method.problem))
+
+    def remaining(self, schedule: Schedule) -> Iterator[Stop]:
+        return schedule.stops(int(self.method.step) + self.is_analysed, self.method.problem)
 
     def run(self, stops: Iterable[Stop]) -> Iterator[Cycle]:
         for cycle in self.method.cycles(stops):
@@ -72,10 +58,37 @@ class Driver:
             yield cycle
 
     def keep(self, cycle: Cycle) -> None:
-        self.recorder.add(cycle)
         self.is_analysed = True
         if cycle.stop.observation is not None:
             self.log_likelihood += cycle.log_likelihood
+
+    def _take_notes(self, saved: Saved) -> None:
+        self.log_likelihood = saved.notes["log_likelihood"]
+        self.is_analysed = saved.notes["is_analysed"]
+
+
+class RecordingDriver(Driver):
+    """It hands each cycle to a recorder, and can be saved and rewound."""
+
+    def __init__(
+        self,
+        settings: Filter,
+        problem: Problem,
+        earlier: EarlierRun | None,
+        recording: Recording,
+        initial: dict[str, str],
+    ) -> None:
+        """`initial` has the digests of the block `initial`, for a later run to check its own."""
+        super().__init__(settings, problem, earlier)
+        self.initial = earlier.saved.notes["initial"] if earlier else initial
+        with computing():
+            self.recorder = Recorder(recording, self.method)
+        if earlier:
+            self.recorder.go_on_from(earlier)
+
+    def keep(self, cycle: Cycle) -> None:
+        self.recorder.add(cycle)
+        super().keep(cycle)
 
     def result(self) -> xr.Dataset:
         """It ends the run."""
@@ -126,7 +139,3 @@ class Driver:
         notes, arrays = self.method.save()
         own = {"log_likelihood": self.log_likelihood, "is_analysed": self.is_analysed}
         return Saved(notes | own, arrays)
-
-    def _take_notes(self, saved: Saved) -> None:
-        self.log_likelihood = saved.notes["log_likelihood"]
-        self.is_analysed = saved.notes["is_analysed"]

@@ -8,7 +8,6 @@ import numpy as np
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.progress import warn
 from enkfpaper.base.saved import Saved
-from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import Cycle, Method
 from enkfpaper.filters.screening import Prediction, Stop, predict
 from enkfpaper.filters.smoothing import Smoothed
@@ -16,7 +15,7 @@ from enkfpaper.stages import statistics
 from enkfpaper.stages.columns import Columns
 from enkfpaper.stages.coordinates import steps_of
 from enkfpaper.stages.earlier_run import EarlierRun
-from enkfpaper.stages.retention import Retention
+from enkfpaper.stages.recording import Recording, Retention
 from enkfpaper.stages.used_data import UsedData
 from enkfpaper.stages.variables import DIAGNOSTIC
 
@@ -32,11 +31,12 @@ class _Waiting(NamedTuple):
 
 
 class Recorder:
-    def __init__(self, scenario: Scenario, method: Method, retention: Retention) -> None:
-        self.scenario, self.method, self.retention = scenario, method, retention
-        self.layout, self.observations = scenario.layout, method.problem.observation_model
-        self.plotted = np.array(list(scenario.model.plotted(scenario.observations.radius)))
-        self.levels = np.array(scenario.quantile_levels)
+    def __init__(self, recording: Recording, method: Method) -> None:
+        self.recording, self.method = recording, method
+        self.retention = Retention.of(recording, len(method.state.members))
+        self.layout = method.problem.dynamics.layout
+        self.observations = method.problem.observation_model
+        self.plotted, self.levels = np.array(list(recording.plotted)), recording.levels
         self.is_inflated = bool(np.any(method.problem.inflation))
         self.block = min(BLOCK_CYCLES, BLOCK_NUMBERS // self._numbers(method))
         # Of a user's density we know neither the variance nor the quantiles.
@@ -50,7 +50,7 @@ class Recorder:
         self.has_spread: Array = np.full(self.observations.operator.size, np.nan)
         # Where each value comes with its own noise, the latest stands for a sensor's next one.
         self.usual_noise = np.zeros(self.observations.operator.size) + self.observations.variances
-        self.carries_noise = scenario.observations.has_own_noise
+        self.carries_noise = recording.carries_noise
         self.noise = self.usual_noise * np.nan if self.carries_noise else self.usual_noise
 
     def _numbers(self, method: Method) -> int:
@@ -60,7 +60,7 @@ class Recorder:
 
     def add(self, cycle: Cycle) -> None:
         stop, noise = cycle.stop, self._noise_at(cycle.stop)
-        if stop.rows is not None and not self.scenario.has_truth:
+        if stop.rows is not None and self.recording.keeps_data:
             self.with_data.append(stop)
         if stop.is_recorded:
             series = self.method.problem.dynamics.inputs
@@ -101,20 +101,20 @@ class Recorder:
         keep, layout = self.columns.extend, self.layout
         steps, states = [w.cycle.stop.step for w in block], [w.cycle.posterior for w in block]
         keep({"step": np.array(steps), **statistics.of_posteriors(states, layout, self.plotted)})
-        if self.scenario.estimate:
+        if layout.priors:
             keep(statistics.of_parameters(states, layout))
         if len(self.levels):
             keep(
                 {"quantiles": self._bounded(layout.state(states[0].quantiles(states, self.levels)))}
             )
-        if self.scenario.inputs:
+        if block[0].inputs is not None:
             keep({"inputs": np.array([w.inputs for w in block])})
         if len(self.levels) and self.observations.operator.size:
             predictions, noise = [w.prediction for w in block], np.array([w.noise for w in block])
             predicted = statistics.of_predictions(
                 predictions, noise if self.is_normal else None, self.levels, noise.shape[1]
             )
-            keep({self.band: self.scenario.observations.untransformed(predicted)})
+            keep({self.band: self.recording.in_data_units(predicted)})
         if chosen := [i for i, step in enumerate(steps) if self.retention.samples(step)]:
             members = np.array([states[i].members for i in chosen])
             sample = members.take(self.retention.components, axis=2)
@@ -127,7 +127,7 @@ class Recorder:
 
     def _bounded(self, estimates: Array) -> Array:
         """A copy. Neither a Gaussian nor the smoother knows of bounds."""
-        bounds = self.scenario.limits
+        bounds = self.method.problem.dynamics.bounds
         return estimates.copy() if bounds is None else bounds.clip(estimates)
 
     def keep_smoothed(self, smoothed: Smoothed) -> None:
@@ -172,7 +172,7 @@ class Recorder:
             {
                 "row_step": steps,
                 "row_date": np.concatenate([own.times for own in rows]),
-                "measured": self.scenario.observations.untransformed(values),
+                "measured": self.recording.in_data_units(values),
             }
         )
 
@@ -229,4 +229,4 @@ class Recorder:
                 arrays[name] = np.full((rows.sizes["time"], len(self.levels), count), np.nan)
         if not np.array_equal(rows["plotted"], self.plotted):
             arrays["plotted_members"] = rows["plotted_members"].reindex(plotted=self.plotted).values
-        self.columns.extend({"step": steps_of(self.scenario.model, rows["time"].values), **arrays})
+        self.columns.extend({"step": steps_of(self.recording.model, rows["time"].values), **arrays})

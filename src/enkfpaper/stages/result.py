@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from enkfpaper.base.registry import is_ours
+from enkfpaper.filters.custom import UsersMethod
 from enkfpaper.filters.method import ANALYSIS, FORECAST
 from enkfpaper.stages.coordinates import (
     component_axis,
@@ -23,8 +23,8 @@ from enkfpaper.stages.variables import DIAGNOSTIC, LATER_NAMES, STEPS, VARIABLES
 
 def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Dataset:
     """An axis that has no entries is left out, with its variables."""
-    scenario, method = recorder.scenario, recorder.method
-    model, members = scenario.model, method.state.members
+    model, titles, method = recorder.recording.model, recorder.recording.plotted, recorder.method
+    members, inputs = method.state.members, method.problem.dynamics.inputs
     arrays = columns | {
         "spread": np.sqrt(np.square(columns["component_spread"]).mean(axis=1)),
         "final_ensemble": recorder.layout.state(members).copy(),
@@ -40,7 +40,6 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         if name in arrays and arrays[name].size
     }
 
-    titles = model.plotted(scenario.observations.radius)
     coordinates: dict[str, Any] = {}
     for axis in ("time", "analysis_time", "sample_time"):
         if len(steps := columns.get(STEPS[axis], ())):
@@ -58,10 +57,10 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         "member": np.arange(1, len(members) + 1),
         "plotted_member": np.arange(1, min(len(members), PLOTTED_MEMBERS) + 1),
     }
-    if scenario.estimate:
-        coordinates["parameter"] = list(scenario.estimate)
-    if scenario.inputs:
-        coordinates["input"] = list(scenario.inputs)
+    if recorder.layout.priors:
+        coordinates["parameter"] = list(recorder.layout.priors)
+    if inputs is not None:
+        coordinates["input"] = list(inputs.names)
     if len(recorder.levels):
         coordinates["quantile"] = recorder.levels
     if "measured" in variables:
@@ -72,7 +71,7 @@ def run_dataset(recorder: Recorder, columns: dict[str, NDArray[Any]]) -> xr.Data
         coordinates["row_date"] = variable("row", columns["row_date"], "its time in the data")
     for name, meaning in method.diagnostics.items():
         is_taken = name in VARIABLES or name in coordinates or LATER_NAMES.fullmatch(name)
-        own = f"memory_{name}" if is_taken and not is_ours(type(scenario.filter)) else name
+        own = f"memory_{name}" if is_taken and isinstance(method, UsersMethod) else name
         if len(values := columns.get(DIAGNOSTIC + name, ())):
             variables[own] = variable("analysis_time", values, meaning)
     notes: dict[str, Any] = {"random_model": 1} if method.problem.dynamics.is_random else {}

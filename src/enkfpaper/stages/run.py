@@ -12,13 +12,14 @@ from enkfpaper.base.files import stamped
 from enkfpaper.base.progress import Progress, logger
 from enkfpaper.base.restart import with_restart
 from enkfpaper.config.consistency import ending_at
-from enkfpaper.config.resuming import check_resume
+from enkfpaper.config.resuming import check_resume, initial_digests
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.stages.checkpoint import Checkpoint
 from enkfpaper.stages.coordinates import Labels, model_times
-from enkfpaper.stages.driver import Driver, computing
+from enkfpaper.stages.driver import RecordingDriver, computing
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.observations import inputs_of
+from enkfpaper.stages.recording import Recording
 from enkfpaper.stages.schedule import Schedule
 
 
@@ -65,7 +66,11 @@ def _filtered(
     schedule = Schedule(scenario, data, earlier)
     mean, std = data["initial_mean"].to_numpy(), data["initial_std"].to_numpy()
     problem = scenario.problem(mean, std, threads, inputs_of(data, scenario), len(schedule.steps))
-    driver = Driver(scenario, problem, earlier, schedule.recorded)
+    recording, initial = (
+        Recording.of(scenario, schedule.recorded),
+        initial_digests(scenario.initial),
+    )
+    driver = RecordingDriver(scenario.filter, problem, earlier, recording, initial)
     # A later run goes on from the last observation, and not from the forecast beyond it.
     restart = driver.restart()
     if checkpoint and (saved := checkpoint.load("restart")):
@@ -81,12 +86,11 @@ def _filtered(
 
     with computing():
         with Progress(scenario.filter.model_runs(), unit="pass") as progress:
-            for done in driver.method.passes(lambda: schedule.stops(0, problem)):
+            for done in driver.passes(schedule):
                 progress.update(done)
                 save_if_due()
-        step = int(driver.method.step)
-        with Progress(schedule.end, step) as progress:
-            for cycle in driver.run(schedule.stops(step + driver.is_analysed, problem)):
+        with Progress(schedule.end, int(driver.method.step)) as progress:
+            for cycle in driver.run(driver.remaining(schedule)):
                 if (step := int(cycle.stop.step)) == schedule.last_observed:
                     restart = driver.restart()
                 progress.update(step)

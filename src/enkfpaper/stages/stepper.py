@@ -14,6 +14,7 @@ import xarray as xr
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, EnkfError, explain, passed_users_code
 from enkfpaper.base.restart import with_restart
+from enkfpaper.config.resuming import initial_digests
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.method import FORECAST, Cycle, Mark
 from enkfpaper.filters.screening import Stop
@@ -22,11 +23,11 @@ from enkfpaper.models.dynamics import Step
 from enkfpaper.models.inputs import Inputs
 from enkfpaper.models.outside import OutsideDynamics, OutsideModel
 from enkfpaper.observing.observation_model import Rows
-from enkfpaper.stages.driver import Driver, computing
+from enkfpaper.stages.driver import RecordingDriver, computing
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.recorder import Recorder
+from enkfpaper.stages.recording import Recording
 from enkfpaper.stages.result import run_dataset
-from enkfpaper.stages.retention import Retention
 from enkfpaper.stages.schedule import forecast_steps
 
 
@@ -48,7 +49,9 @@ class Stepper:
         self.dynamics = problem.dynamics
         if earlier and self.dynamics.inputs is not None:
             self.dynamics.inputs = earlier.known_inputs(self.dynamics.inputs)
-        self.driver = Driver(scenario, problem, earlier, None, history)
+        self.recording = Recording.of(scenario, None, history)
+        initial = initial_digests(scenario.initial)
+        self.driver = RecordingDriver(scenario.filter, problem, earlier, self.recording, initial)
         self.method = self.driver.method
         self.open: tuple[Mark, Cycle] | None = None  # With the method as it was at the prior.
         # Whether the method stands at the prior. Data usually follow, so no analysis is made yet.
@@ -115,7 +118,7 @@ class Stepper:
         with self._undone():
             self._close_with(inputs)
             self.driver.recorder.flush()
-            recorder = Recorder(self.scenario, self.method, Retention.of_nothing())
+            recorder = Recorder(self.recording._replace(ensemble_mb=0), self.method)
             recorder.noise, now = self.driver.recorder.noise, self.method.state
             recorder.add(Cycle(Stop(self.method.step), now, now))
             for cycle in self.method.cycles(self._ahead(step)):

@@ -14,7 +14,7 @@ from enkfpaper.base.saved import Saved
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.config.tuning import Tunable, with_values
 from enkfpaper.stages.checkpoint import Checkpoint
-from enkfpaper.stages.driver import computing, started_method
+from enkfpaper.stages.driver import Driver, computing
 from enkfpaper.stages.earlier_run import EarlierRun
 from enkfpaper.stages.observations import inputs_of
 from enkfpaper.stages.schedule import Schedule
@@ -107,14 +107,11 @@ class Trials:
         schedule, (mean, std) = self.schedule, _first_guess(self.data, scenario)
         problem = scenario.problem(mean, std, self.threads, self.inputs, len(schedule.steps))
         scenario.filter.check_problem(problem)
-        method = started_method(scenario, problem, self.earlier)
-        for _ in method.passes(lambda: schedule.stops(0, problem)):
+        driver = Driver(scenario.filter, problem, self.earlier)
+        driver.log_likelihood = 0.0  # Only the new rows are fitted.
+        for _ in driver.passes(schedule):
             pass
-        first = int(method.step) + bool(self.earlier and self.earlier.saved.notes["is_analysed"])
-        total = 0.0
-        for cycle in method.cycles(schedule.stops(first, problem)):
-            if cycle.stop.observation is not None:
-                total += cycle.log_likelihood
+        for cycle in driver.run(driver.remaining(schedule)):
             if cycle.stop.step >= schedule.last_observed:
                 break
-        return total
+        return driver.log_likelihood
