@@ -140,3 +140,9 @@ def test_filter_divergence_comes_with_its_likeliest_cause(data, settings, words)
     )
     (message,) = [text for text in messages if text.startswith("filter divergence")]
     assert words in message and ("add members" in message) == ("letkf" in words)
+
+
+def test_the_spread_that_perturbed_observations_add_is_no_runaway(recwarn):
+    method = {"members": 5, "additive_inflation": 0.25}
+    twin_experiment(**LORENZ96 | {"observations": {"every": 1, "noise": 0.1}}, filter=method)
+    assert not [warning for warning in recwarn if "widened" in str(warning.message)]

@@ -279,7 +279,9 @@ def _unmoved_estimate(run: xr.Dataset) -> str | None:
 
 def runaway_inflation(run: xr.Dataset) -> str | None:
     """Inflation multiplies every spread at every analysis, also where no data narrow it."""
-    if run.sizes.get("analysis_time", 0) < 2 or "effective_size" in run:
+    # An analysis can widen a spread too, as the EnKF's perturbed observations do.
+    factor = settings_of(run)["filter"]["multiplicative_inflation"]
+    if run.sizes.get("analysis_time", 0) < 2 or not (factor > 1 or "inferred_inflation" in run):
         return None
     rows, names = _after_analyses(run), list(component_names(run).values())
     after, before = run["component_spread"].to_numpy()[rows], run["prior_spread"].to_numpy()
