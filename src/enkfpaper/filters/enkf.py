@@ -75,9 +75,9 @@ class PerturbedObservations(SequentialEnsemble):
             self.adaptive = AdaptiveInflation(problem, settings.adaptive_thresholds)
             self.counts["adaptive_steps"] = 0
         self.gain_with_likelihood = None
-        is_plain = not (self.adaptive or np.any(problem.inflation))
         observations = problem.observation_model
-        if is_plain and not observations.continuous and observations.operator.size <= self.size:
+        is_plain = not (observations.continuous or np.any(problem.inflation))
+        if is_plain and observations.operator.size <= self.size:
             from enkfpaper.filters.few_values import gain_with_likelihood  # It loads SciPy.
 
             self.gain_with_likelihood = gain_with_likelihood
@@ -91,14 +91,13 @@ class PerturbedObservations(SequentialEnsemble):
         innovations += observation.values
         innovations -= predicted.members
 
-        inflation = self.problem.inflation
+        inflation, more = self.problem.inflation, 0.0
         if self.adaptive is not None:
             more = self.adaptive.amount(prior, observation, innovations)
             self.counts["adaptive_steps"] += more > 0
             inflation = inflation + more
-        if self.gain_with_likelihood and (
-            found := self.gain_with_likelihood(prior, predicted, observation, innovations)
-        ):
+        shared = None if more else self.gain_with_likelihood
+        if shared and (found := shared(prior, predicted, observation, innovations)):
             members, left, likelihood = found
             members += prior.members
             moved = EnsembleTransform(left, predicted.root.T, self.divisor)
