@@ -81,7 +81,9 @@ def test_one_filter_of_the_users_tracks_lorenz96_and_the_flow(example):
     folder = example("own_filter")
     scores = [f"results/scores/{name}.nc" for name in ("ring", "flow")]
     folder.run(*scores)
-    assert max(late_error(folder / path) for path in scores) < 0.1
+    for path in scores:
+        errors = xr.load_dataset(folder / path)["relative_error"]
+        assert errors[len(errors) // 2 :].mean() < 0.1
 
 
 def test_the_users_observations(example):

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from records import FILTERS, forced, measurements, settings_for
+from scipy.stats import multivariate_normal
 
 from enkfpaper import EnkfError, Lorenz63, OnlineFilter, assimilate
 
@@ -363,3 +364,36 @@ def test_dates_are_read_as_in_a_file():
     for date in ("2023-06-01 12-10", "07/08/2023"):
         with pytest.raises(EnkfError, match="date_format"):
             f.predict(date)
+
+
+def test_a_result_midway_through_a_long_run_leaves_no_rows_behind():
+    data = pd.DataFrame({"time": np.arange(1, 301), "y": np.sin(np.arange(300))})
+    f = OnlineFilter(**WALK)
+    for row in data.itertuples():
+        f.predict(row.time)
+        f.update(row.y)
+        if row.time == 280:  # A first block of cycles has been recorded by then.
+            f.result()
+    assert_array_equal(f.result()["mean"], assimilate(data, **WALK)["mean"])
+
+
+def test_a_look_between_predict_and_update_changes_nothing():
+    plain, watched = OnlineFilter(**WALK), OnlineFilter(**WALK)
+    for time in range(1, 4):
+        for f in (plain, watched):
+            f.predict(time)
+            if f is watched:
+                f.forecast(time + 2)
+            f.update(1.0)
+    assert_array_equal(watched.result()["smoothed_mean"], plain.result()["smoothed_mean"])
+
+
+@pytest.mark.parametrize("count", [1, 3, 8, 9])
+def test_the_enkfs_likelihood_is_the_normal_density_for_few_values_and_for_many(count):
+    rng = np.random.default_rng(count)
+    members, values = rng.normal(size=(8, count)), rng.normal(size=count)
+    f = OnlineFilter(model=None, initial={"members": members}, observations={"noise": 0.5})
+    f.update(values)
+    covariance = np.cov(members.T, ddof=0) + 0.25 * np.eye(count)
+    expected = multivariate_normal.logpdf(values, members.mean(axis=0), covariance)
+    assert f.log_likelihood == pytest.approx(expected, rel=1e-12)
