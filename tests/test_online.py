@@ -384,7 +384,8 @@ def test_a_look_between_predict_and_update_changes_nothing():
             f.predict(time)
             if f is watched:
                 f.forecast(time + 2)
-            f.update(1.0)
+            if time != 2:
+                f.update(1.0)
     assert_array_equal(watched.result()["smoothed_mean"], plain.result()["smoothed_mean"])
 
 
