@@ -5,15 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
 from enkfpaper.base.errors import ConfigError, refuse_unknown_keys, suggest, within
-from enkfpaper.base.settings import Settings
+from enkfpaper.base.settings import Settings, is_ours
 from enkfpaper.base.user_code import load, user_file
 
 Kind = TypeVar("Kind", bound=Settings)
-
-
-def is_ours(code: object) -> bool:
-    """Whether a class or a function is built in. A user's gets probed, and gets only copies."""
-    return str(getattr(code, "__module__", "")).startswith("enkfpaper.")
 
 
 class Registry(Generic[Kind]):

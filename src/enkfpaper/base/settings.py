@@ -26,6 +26,11 @@ def is_null(value: object) -> bool:
     return value is None or (isinstance(value, str) and value.lower() in ("", "~", "null"))
 
 
+def is_ours(code: object) -> bool:
+    """Whether a class or a function is built in. A user's gets probed, and gets only copies."""
+    return str(getattr(code, "__module__", "")).startswith("enkfpaper.")
+
+
 def optional(default: Any, description: str, **bounds: Any) -> Any:
     """A setting that stored settings omit while it has its default, so older names still hold."""
     return Field(default, description=description, json_schema_extra={"omit": True}, **bounds)
@@ -164,15 +169,14 @@ class Settings(BaseModel, metaclass=_Forgiving):
     @classmethod
     def replaced(cls) -> set[str]:
         """Those of a base's `replaceable` settings that a user's subclass has made its own."""
-        users = [base for base in cls.__mro__ if not base.__module__.startswith("enkfpaper.")]
+        users = [base for base in cls.__mro__ if not is_ours(base)]
         own = {key for base in users for key in (*inspect.get_annotations(base), *vars(base))}
         return own.intersection(getattr(cls, "replaceable", ()))
 
     @classmethod
     def fixed_on_resuming(cls) -> list[str]:
         """All that do not declare otherwise. Those of a user's class are the user's concern."""
-        bases = [base for base in cls.__mro__ if issubclass(base, Settings)]
-        ours = [base for base in bases if base.__module__.startswith("enkfpaper.")]
+        ours = [base for base in cls.__mro__ if issubclass(base, Settings) and is_ours(base)]
         free = {key for base in ours for key in vars(base).get("_may_change", ())}
         return [key for key in ours[0].model_fields if key not in free]
 

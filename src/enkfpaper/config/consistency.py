@@ -108,10 +108,7 @@ def _check_randomness(scenario: Scenario) -> None:
         model = getattr(scenario, key)
         if not (isinstance(model, FunctionModel) and is_random(model)):
             continue
-        if option(model, "kind") != "map" and RNG not in (
-            *scenario.estimate,
-            *scenario.input_names,
-        ):
+        if option(model, "kind") != "map" and not scenario.varies(RNG):
             raise ConfigError(
                 f"{key}: {type(model).__name__} takes rng, and random rates have no meaning; "
                 "return the next state and set kind: map, or use model_noise"
@@ -241,7 +238,7 @@ def _check_command(model: Command, scenario: Scenario) -> None:
     used = placeholders(model.run)
     for name in model.settings.keys() - {*used, *scenario.sensor_arguments.fixed}:
         message = f"settings.{name} does not reach the program; put {{{name}}} in model.run"
-        if name in (*scenario.estimate, *scenario.input_names):
+        if scenario.varies(name):
             raise ConfigError(message)
         warn(f"model.{message}")
 

@@ -4,9 +4,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from enkfpaper.base.features import (
-    Feature,
-)
+from enkfpaper.base.features import Feature
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.models.command.model import Command

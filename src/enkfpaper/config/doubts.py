@@ -7,7 +7,7 @@ import numpy as np
 
 from enkfpaper.base.errors import brief, suggest
 from enkfpaper.base.progress import warn
-from enkfpaper.base.registry import is_ours
+from enkfpaper.base.settings import is_ours
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.filters.base import EnsembleSettings
 from enkfpaper.filters.custom import DECLINED, OFFERED, EnsembleFilter
@@ -102,10 +102,7 @@ def _arguments_in_doubt(scenario: Scenario) -> Iterator[str]:
     name, is_function = type(model).__name__, isinstance(model, FunctionModel)
     function = type(model).formula if isinstance(model, FunctionModel) else model.evolve
     arguments = inspect.signature(function).parameters
-    is_given = getattr(model, RNG, None) is not None or RNG in (
-        *scenario.estimate,
-        *scenario.input_names,
-    )
+    is_given = getattr(model, RNG, None) is not None or scenario.varies(RNG)
     if RNG in arguments and arguments[RNG].default is None and not (is_given or is_random(model)):
         yield (
             f"{name} keeps its default rng=None, since it tests or hands on that value; to get a "

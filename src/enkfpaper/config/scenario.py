@@ -10,9 +10,7 @@ import numpy as np
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import CompiledCodeError, ConfigError, brief, refuse_unknown_keys, within
-from enkfpaper.base.features import (
-    Feature,
-)
+from enkfpaper.base.features import Feature
 from enkfpaper.base.numbers import (
     Numbers,
     Rows,
@@ -234,6 +232,10 @@ class Scenario:
     @property
     def input_names(self) -> tuple[str, ...]:
         return tuple(self.inputs or ())
+
+    def varies(self, name: str) -> bool:
+        """Whether an argument of that name is estimated, or is an input."""
+        return name in self.estimate or name in self.input_names
 
     @property
     def no_input_rows(self) -> Inputs | None:

@@ -78,7 +78,7 @@ USES = {
     F.MODEL_NOISE: Use("model_noise or model_covariance", lambda s: bool(s.noise), NO_NOISE),
     F.RANDOM_MODEL: Use(
         "a model that draws from rng",
-        lambda s: is_random(s.forecast_model) and RNG not in (*s.estimate, *s.input_names),
+        lambda s: is_random(s.forecast_model) and not s.varies(RNG),
         "cannot follow {}",
     ),
     F.ESTIMATE: Use("estimate", lambda s: bool(s.estimate), "cannot {} parameters"),
@@ -126,6 +126,9 @@ USES = {
 
 NO_PAST = "it cannot smooth with what has no covariance with the past"
 NO_ANALYSES = "it has no meaning in continuous time"
+OF_ANALYSES = (
+    F.LAG | F.RTPS | F.ROTATE | F.ADAPTIVE_INFLATION | F.LOGNORMAL_ERRORS | F.ANGLES | F.OUTLIERS
+)
 # Pairs that no method can combine, with the reason and any other way.
 CONFLICTS = {
     (F.LAG, F.ADDITIVE_INFLATION): f"{NO_PAST}; use model_noise or multiplicative_inflation",
@@ -134,12 +137,7 @@ CONFLICTS = {
     (F.LAG, F.MAX_FAILED): "a redrawn member has no past to correct; remove one",
     (F.MULTIPLICATIVE_INFLATION, F.CONTINUOUS_TIME): f"{NO_ANALYSES}; use additive_inflation",
     **{
-        (feature, F.CONTINUOUS_TIME): f"{NO_ANALYSES}; use discrete time"
-        for feature in F.LAG | F.RTPS | F.ROTATE | F.ADAPTIVE_INFLATION
-    },
-    **{
-        (feature, F.CONTINUOUS_TIME): f"{NO_ANALYSES}; use discrete time"
-        for feature in F.LOGNORMAL_ERRORS | F.ANGLES | F.OUTLIERS
+        (feature, F.CONTINUOUS_TIME): f"{NO_ANALYSES}; use discrete time" for feature in OF_ANALYSES
     },
     (F.TUNE, F.CONTINUOUS_TIME): "continuous time has no likelihood; use discrete time",
     (F.TUNE, F.OUTLIERS): "leaving values out would raise the likelihood; make the bad ones gaps",

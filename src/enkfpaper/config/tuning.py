@@ -6,9 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
-from enkfpaper.base.features import (
-    Feature,
-)
+from enkfpaper.base.features import Feature
 from enkfpaper.base.registry import changed
 from enkfpaper.base.settings import Settings
 from enkfpaper.config.scenario import Scenario

@@ -6,9 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.base.features import (
-    Feature,
-)
+from enkfpaper.base.features import Feature
 from enkfpaper.base.numbers import Sizes
 from enkfpaper.base.settings import Settings, optional
 from enkfpaper.filters.method import Method, Reshaping

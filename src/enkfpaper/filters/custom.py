@@ -12,10 +12,7 @@ from numpy.typing import ArrayLike
 
 from enkfpaper.base.arrays import Array, Arrays
 from enkfpaper.base.errors import ConfigError, explain
-from enkfpaper.base.features import (
-    ENSEMBLE_KALMAN,
-    Feature,
-)
+from enkfpaper.base.features import ENSEMBLE_KALMAN, Feature
 from enkfpaper.base.returned import as_result
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters import memory as memories
@@ -305,9 +302,8 @@ class UsersMethod(SequentialEnsemble):
         }
         keywords = {name: offered[name] for name in self.asked if name in offered}
         result = self.owner.analyse(array.copy(), observation.copy(), rng, **keywords)
-        return as_result(result, array.shape, f"{self.name}.analyse"), memories.copy_of(
-            memory, self.name
-        )
+        members = as_result(result, array.shape, f"{self.name}.analyse")
+        return members, memories.copy_of(memory, self.name)
 
     def update(self, prior: State, predicted: State, observation: Observation) -> Analysis:
         array = self.state.array

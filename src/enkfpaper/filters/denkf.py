@@ -2,10 +2,7 @@
 
 from typing import ClassVar
 
-from enkfpaper.base.features import (
-    ENSEMBLE_KALMAN,
-    Feature,
-)
+from enkfpaper.base.features import ENSEMBLE_KALMAN, Feature
 from enkfpaper.filters.base import INFLATION_RADIUS, LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.gain import gain_of
 from enkfpaper.filters.method import Analysis

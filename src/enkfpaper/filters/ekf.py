@@ -2,11 +2,7 @@
 
 from typing import ClassVar
 
-from enkfpaper.base.features import (
-    ANY_METHOD,
-    SEQUENTIAL,
-    Feature,
-)
+from enkfpaper.base.features import ANY_METHOD, SEQUENTIAL, Feature
 from enkfpaper.filters.base import INFLATION_RADIUS, LAG, Filter, Lag
 from enkfpaper.filters.method import Method
 from enkfpaper.filters.problem import Problem

@@ -6,10 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from enkfpaper.base.arrays import row_mean
-from enkfpaper.base.features import (
-    ENSEMBLE_KALMAN,
-    Feature,
-)
+from enkfpaper.base.features import ENSEMBLE_KALMAN, Feature
 from enkfpaper.base.settings import optional
 from enkfpaper.filters.adaptive import AdaptiveInflation
 from enkfpaper.filters.base import (

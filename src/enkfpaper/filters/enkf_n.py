@@ -8,10 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array
-from enkfpaper.base.features import (
-    ENSEMBLE_KALMAN,
-    Feature,
-)
+from enkfpaper.base.features import ENSEMBLE_KALMAN, Feature
 from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
 from enkfpaper.filters.gain import Singular
 from enkfpaper.filters.method import Analysis

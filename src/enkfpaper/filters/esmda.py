@@ -11,11 +11,7 @@ from pydantic import Field
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import brief
-from enkfpaper.base.features import (
-    ANY_METHOD,
-    ENSEMBLE,
-    Feature,
-)
+from enkfpaper.base.features import ANY_METHOD, ENSEMBLE, Feature
 from enkfpaper.base.progress import warn
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings, Lag

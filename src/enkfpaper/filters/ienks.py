@@ -9,13 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array, identity
-from enkfpaper.base.features import (
-    ANY_METHOD,
-    ENSEMBLE,
-    RESHAPING,
-    SEQUENTIAL,
-    Feature,
-)
+from enkfpaper.base.features import ANY_METHOD, ENSEMBLE, RESHAPING, SEQUENTIAL, Feature
 from enkfpaper.base.saved import Saved
 from enkfpaper.filters.base import UNBIASED, Divisor, KalmanEnsembleSettings
 from enkfpaper.filters.ensemble_method import EnsembleMethod

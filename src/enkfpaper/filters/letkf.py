@@ -9,10 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from enkfpaper.base.arrays import Array, Indices
-from enkfpaper.base.features import (
-    ENSEMBLE_KALMAN,
-    Feature,
-)
+from enkfpaper.base.features import ENSEMBLE_KALMAN, Feature
 from enkfpaper.filters.base import LAG, KalmanEnsembleSettings, Lag
 from enkfpaper.filters.gain import WELL_CONDITIONED, Singular
 from enkfpaper.filters.geometry import Space, gaspari_cohn

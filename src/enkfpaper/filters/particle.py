@@ -9,13 +9,7 @@ from pydantic import Field
 
 from enkfpaper.base.arrays import Array, Indices
 from enkfpaper.base.errors import DivergenceError
-from enkfpaper.base.features import (
-    ANY_METHOD,
-    ENSEMBLE,
-    ONE_PASS,
-    SEQUENTIAL,
-    Feature,
-)
+from enkfpaper.base.features import ANY_METHOD, ENSEMBLE, ONE_PASS, SEQUENTIAL, Feature
 from enkfpaper.filters.base import UNBIASED, Divisor, EnsembleSettings
 from enkfpaper.filters.ensemble_method import EnsembleMethod
 from enkfpaper.filters.method import ANALYSIS, Analysis

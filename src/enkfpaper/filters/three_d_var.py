@@ -7,11 +7,7 @@ from pydantic import Field
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.base.features import (
-    ANY_METHOD,
-    SEQUENTIAL,
-    Feature,
-)
+from enkfpaper.base.features import ANY_METHOD, SEQUENTIAL, Feature
 from enkfpaper.filters.base import INFLATION_RADIUS, SCHEME, Filter, Scheme
 from enkfpaper.filters.gain import UNSTABLE, continuous_increments, gain_of
 from enkfpaper.filters.method import FORECAST, Analysis

@@ -12,9 +12,8 @@ from pydantic import Field
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.base.registry import is_ours
 from enkfpaper.base.returned import as_result
-from enkfpaper.base.settings import Settings
+from enkfpaper.base.settings import Settings, is_ours
 from enkfpaper.models.domain import check_domain
 from enkfpaper.models.randomness import RNG, asks_for_rng
 

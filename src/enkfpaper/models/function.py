@@ -10,8 +10,7 @@ from pydantic import Field, create_model, model_validator
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError
-from enkfpaper.base.registry import is_ours
-from enkfpaper.base.settings import annotation_for, optional
+from enkfpaper.base.settings import annotation_for, is_ours, optional
 from enkfpaper.models.base import Model
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.arguments import Arguments

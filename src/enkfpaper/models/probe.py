@@ -12,7 +12,7 @@ import numpy as np
 from enkfpaper.base.arrays import Array, stream
 from enkfpaper.base.errors import ConfigError, EnkfError, explain
 from enkfpaper.base.progress import warn
-from enkfpaper.base.registry import is_ours
+from enkfpaper.base.settings import is_ours
 from enkfpaper.models.base import Model, advance, is_stepped_by_rk4
 from enkfpaper.models.bounds import Bounds
 from enkfpaper.models.calling.workload import Workload

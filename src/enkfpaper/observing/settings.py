@@ -150,9 +150,7 @@ class Observations(DataSettings):
         if self.noise_columns and self.covariance is not None:
             raise ConfigError("observations has both noise_columns and covariance; keep one")
         if self.kind == "function":
-            operator: operators.Operator = self.function_operator(
-                self.operator, centre, std, given, self.continuous
-            )
+            operator: operators.Operator = self._function_operator(centre, std, given)
         else:
             operator = OPERATORS[self.kind](self, model)
         is_placed = self.positions is not None and self.kind in ("matrix", "function")
@@ -214,10 +212,9 @@ class Observations(DataSettings):
         with within(f"observations.log_density = {function_name(self.log_density)}: "):
             return Density(loaded(self.log_density), given, order)
 
-    def function_operator(
-        self, h: Any, centre: Array, std: Array, given: Surroundings, continuous: bool
-    ) -> Function:
+    def _function_operator(self, centre: Array, std: Array, given: Surroundings) -> Function:
         """It is tried near the (d,) initial distribution."""
+        h, continuous = self.operator, self.continuous
         if self.vectorized and self.compile:
             raise ConfigError("observations has both vectorized and compile; keep one")
         with within(f"observations.jacobian = {function_name(self.jacobian)}: "):

@@ -11,9 +11,7 @@ from numpy.typing import NDArray
 
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import ConfigError, brief, suggest, within
-from enkfpaper.base.features import (
-    Feature,
-)
+from enkfpaper.base.features import Feature
 from enkfpaper.base.progress import warn
 from enkfpaper.base.restart import opened, restart_of
 from enkfpaper.config.consistency import resolve

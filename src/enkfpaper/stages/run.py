@@ -66,10 +66,8 @@ def _filtered(
     schedule = Schedule(scenario, data, earlier)
     mean, std = data["initial_mean"].to_numpy(), data["initial_std"].to_numpy()
     problem = scenario.problem(mean, std, threads, inputs_of(data, scenario), len(schedule.steps))
-    recording, initial = (
-        Recording.of(scenario, schedule.recorded),
-        initial_digests(scenario.initial),
-    )
+    recording = Recording.of(scenario, schedule.recorded)
+    initial = initial_digests(scenario.initial)
     driver = RecordingDriver(scenario.filter, problem, earlier, recording, initial)
     # A later run goes on from the last observation, and not from the forecast beyond it.
     restart = driver.restart()

@@ -49,9 +49,9 @@ class Stepper:
         self.dynamics = problem.dynamics
         if earlier and self.dynamics.inputs is not None:
             self.dynamics.inputs = earlier.known_inputs(self.dynamics.inputs)
-        self.recording = Recording.of(scenario, None, history)
+        recording = Recording.of(scenario, None, history)
         initial = initial_digests(scenario.initial)
-        self.driver = RecordingDriver(scenario.filter, problem, earlier, self.recording, initial)
+        self.driver = RecordingDriver(scenario.filter, problem, earlier, recording, initial)
         self.method = self.driver.method
         self.open: tuple[Mark, Cycle] | None = None  # With the method as it was at the prior.
         # Whether the method stands at the prior. Data usually follow, so no analysis is made yet.
@@ -118,7 +118,8 @@ class Stepper:
         with self._undone():
             self._close_with(inputs)
             self.driver.recorder.flush()
-            recorder = Recorder(self.recording._replace(ensemble_mb=0), self.method)
+            without_sample = self.driver.recorder.recording._replace(ensemble_mb=0)
+            recorder = Recorder(without_sample, self.method)
             recorder.noise, now = self.driver.recorder.noise, self.method.state
             recorder.add(Cycle(Stop(self.method.step), now, now))
             for cycle in self.method.cycles(self._ahead(step)):

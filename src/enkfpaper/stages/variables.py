@@ -41,9 +41,8 @@ STEPS = {
     "row": "row_step",
 }
 
-DIAGNOSTIC = (
-    "diagnostic_"  # Before the name of a method's own number, among the recorder's columns.
-)
+# Before the name of a method's own number, among the recorder's columns.
+DIAGNOSTIC = "diagnostic_"
 # What a result has beyond those: from its labels, its scores and the built-in methods.
 LATER_NAMES = re.compile(
     r"(analysis_)?date|observed_name|restart_.*|tuned_.*|setting|truth.*|(smoothed_)?rmse|crps|rank.*"

@@ -92,8 +92,9 @@ class Pool:
         sent, futures = call if is_local else pickled(call), dict[Future[Any], int]()
         try:
             with one_blas_thread():
+                work = loads.for_worker(_work)
                 for member, own in arguments.items():
-                    work, tries = loads.for_worker(_work), is_trial and not futures
+                    tries = is_trial and not futures
                     futures[executor.submit(work, sent, own, name, tries)] = member
                 for future in as_completed(futures):
                     outcomes.add(futures[future], loads.from_worker(future.result()))

@@ -58,7 +58,8 @@ def fit(
         for done in range(iterations + 1):
             failures = Failures(run.max_failed, count)
             predictions = predict(_values(parameters, variables), failures)
-            wild = _add_wild_members(failures, measurements.residuals(predictions), predict.name)
+            residuals = measurements.residuals(predictions)
+            wild = _add_wild_members(failures, residuals, predict.name)
             if wild and not has_warned:
                 has_warned = True
                 warn_of_wild_members(wild)
@@ -66,7 +67,7 @@ def fit(
                 report(failures, counts)
                 redraw = Redraw(failures, spares)
                 variables, predictions = redraw(variables), redraw(predictions)
-            residuals = measurements.residuals(predictions)
+                residuals = measurements.residuals(predictions)
             misfits.append(math.sqrt(np.square(residuals).mean()))
             if not math.isfinite(misfits[-1]):
                 raise EnkfError(f"the predictions of {predict.name} overflow; set max_failed")

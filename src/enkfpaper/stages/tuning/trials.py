@@ -9,8 +9,8 @@ import xarray as xr
 from enkfpaper.base.arrays import Array
 from enkfpaper.base.errors import CompiledCodeError, EnkfError, FileError
 from enkfpaper.base.progress import Progress, logger, quietly
-from enkfpaper.base.registry import is_ours
 from enkfpaper.base.saved import Saved
+from enkfpaper.base.settings import is_ours
 from enkfpaper.config.scenario import Scenario
 from enkfpaper.config.tuning import Tunable, with_values
 from enkfpaper.stages.checkpoint import Checkpoint
